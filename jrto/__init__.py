@@ -1,0 +1,48 @@
+"""Differentiable real-time optimization of steady-state plants."""
+
+import os
+
+import jax
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from . import kernels
+from ._benchmark import Benchmark
+from ._correction import correct
+from ._gradients import Exact
+from ._grid import Grid, grid
+from ._method import Method, State, StepInfo
+from ._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
+from ._optimum import Optimum, optimum
+from ._plots import plot_run
+from ._problem import Problem
+from ._result import Result
+from ._run import run
+from ._sweep import sweep
+from .kernels import Status
+
+__all__ = [
+    "ISO",
+    "KMFCA",
+    "MA",
+    "MFCA",
+    "Benchmark",
+    "Exact",
+    "Grid",
+    "KMFCaA",
+    "Method",
+    "Optimum",
+    "Problem",
+    "Result",
+    "State",
+    "Status",
+    "StepInfo",
+    "correct",
+    "grid",
+    "kernels",
+    "optimum",
+    "plot_run",
+    "run",
+    "sweep",
+]

@@ -1,0 +1,23 @@
+"""A problem together with its plant."""
+
+import dataclasses
+from typing import Any
+
+from ._problem import Model, Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Benchmark:
+    """What the command line runs: a shipped problem, or your own as `file.py:object`.
+
+    Attributes:
+        problem: The model, cost and limits.
+        plant: The simulated plant.
+        u0: The start; None stands for the model's optimum.
+        description: One line.
+    """
+
+    problem: Problem
+    plant: Model
+    u0: Any = None
+    description: str = ""

@@ -1,0 +1,56 @@
+"""The optimum of a model, or of a simulated plant."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from ._problem import (
+    Model,
+    Problem,
+    box_around,
+    centre,
+    checked_start,
+    predict,
+    replaced,
+    traced,
+    traced_plant,
+)
+from .kernels._nlp import minimise
+
+
+class Optimum(eqx.Module):
+    """What `optimum` found.
+
+    Attributes:
+        u: The optimal inputs, or those of least violation, or the last good ones: see `status`.
+        cost: The cost there.
+        multipliers: Those of the constraints, then of the equalities.
+        bound_multipliers: One per input: positive at an upper bound, negative at a lower one.
+        status: A `Status`.
+    """
+
+    u: Array
+    cost: Array
+    multipliers: Array
+    bound_multipliers: Array
+    status: Array
+
+
+def optimum(problem: Problem, plant: Model | None = None, *, u0: Any = None) -> Optimum:
+    """A local optimum of the model, or of `plant`, searched from `u0` or else from the middle of the bounds.
+
+    It evaluates `plant` freely, as only a simulation allows: use it as the yardstick of a `run`.
+    """
+    problem = traced(problem)
+    if plant is not None:
+        problem = replaced(problem, model=traced_plant(problem, plant))
+    return optimum_from(problem, centre(problem) if u0 is None else checked_start(problem, u0))
+
+
+def optimum_from(problem: Problem, start: Array) -> Optimum:
+    """`optimum` for a traced problem."""
+    counts = len(problem.names.constraints), len(problem.names.equalities)
+    found = minimise(jax.tree_util.Partial(predict, problem), start, box_around(problem, start), *counts)
+    return Optimum(found.x, found.cost, found.multipliers, found.bound_multipliers, found.status)

@@ -1,0 +1,105 @@
+"""The record of a run."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ._names import Names
+from .kernels._status import Status
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Result(eqx.Module):
+    """What `run` did. Under `vmap` or `sweep`, every array gains leading batch axes.
+
+    Attributes:
+        u: The applied inputs, in `steps + 1` rows. Row 0 is the start; rows after the end repeat the last.
+        y: The plant's outputs, row by row.
+        cost: The plant's cost, row by row.
+        constraints: The plant's constraints, row by row.
+        equalities: The plant's equalities, row by row.
+        gain: `gain[k]` led from `u[k]` to `u[k + 1]`. It is zero after the end.
+        infeasible: Whether step k found the corrected problem infeasible, and moved to least violation.
+        multipliers: Those of the constraints and then the equalities, as estimated at the last input.
+        bound_multipliers: Likewise for the bounds: positive at an upper bound, negative at a lower one.
+        iterations: The moves made, so that `u[iterations]` is the last input.
+        experiments: Every plant evaluation that a real plant would need, those for gradients included.
+        status: A `Status`.
+        names: The problem's names and units.
+    """
+
+    u: Array
+    y: Array
+    cost: Array
+    constraints: Array
+    equalities: Array
+    gain: Array
+    infeasible: Array
+    multipliers: Array
+    bound_multipliers: Array
+    iterations: Array
+    experiments: Array
+    status: Array
+    names: Names = eqx.field(static=True)
+
+    @property
+    def active_limits(self) -> list[str]:
+        """The constraints and bounds that hold a single run's last input back, in words."""
+        if np.ndim(self.status):
+            raise ValueError(
+                f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}"
+            )
+        constraints = zip(self.names.constraints, np.asarray(self.multipliers), strict=False)
+        bounds = zip(self.names.inputs, np.asarray(self.bound_multipliers), strict=True)
+        return [name for name, multiplier in constraints if multiplier > 0] + [
+            f"{name} at its {'upper' if multiplier > 0 else 'lower'} bound"
+            for name, multiplier in bounds
+            if multiplier
+        ]
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row per row of `u`, with the gain that led to it. A batch gets the index `(case, iteration)`."""
+        import pandas
+
+        names, n_rows = self.names, self.u.shape[-2]
+        gain = np.concatenate([np.full((*np.shape(self.status), 1), np.nan), self.gain], axis=-1)
+        blocks = [self.u, self.y, self.cost[..., None], self.constraints, self.equalities, gain[..., None]]
+        columns = [*names.inputs, *names.outputs, names.cost, *names.constraints, *names.equalities, "gain"]
+        index: pandas.Index = pandas.RangeIndex(n_rows, name="iteration")
+        if np.ndim(self.status):
+            index = pandas.MultiIndex.from_product(
+                [range(self.status.size), index], names=["case", "iteration"]
+            )
+        table = np.concatenate([np.asarray(block) for block in blocks], axis=-1)
+        return pandas.DataFrame(table.reshape(-1, len(columns)), index=index, columns=columns)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(
+            self.status, jax.core.Tracer
+        ):
+            return eqx.tree_pformat(vars(self))
+        if self.status.ndim:
+            codes, counts = np.unique(self.status, return_counts=True)
+            tally = ", ".join(
+                f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+            )
+            return f"{self.status.size} runs: {tally}"
+        names, status = self.names, Status(int(self.status))
+        u, cost = np.asarray(self.u), np.asarray(self.cost)
+        lines = [
+            f"{status.name} after {self.iterations} iterations ({self.experiments} experiments). {status.message}",
+            f"{'Optimum' if status == Status.CONVERGED else 'Last input'}: "
+            + ", ".join(map(names.quantity, names.inputs, u[-1])),
+            f"Plant: {names.quantity(names.cost, cost[-1])}, from {cost[0]:.9g} at the start",
+            f"Active limits: {', '.join(self.active_limits) or 'none'}",
+        ]
+        if count := np.count_nonzero(self.infeasible):
+            lines.append(
+                f"The corrected problem was infeasible in {count} steps, which went to least violation."
+            )
+        return "\n".join(lines)

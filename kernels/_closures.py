@@ -1,0 +1,67 @@
+"""Turns a function into a PyTree whose leaves are the arrays that it closes over.
+
+Solvers can then freeze those leaves while they iterate, and differentiate by them afterwards.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jaxtyping import Array
+
+
+class _Code:
+    """A traced program. Two are equal if the same function gave the same text, so `jit` compiles once."""
+
+    def __init__(self, jaxpr: Jaxpr, origin: Callable[..., Any]) -> None:
+        self.jaxpr = jaxpr
+        # The text omits derivative rules and callbacks, so the function's identity counts too.
+        leaves, self._layout = jax.tree.flatten(origin)
+        self._callables = [leaf for leaf in leaves if callable(leaf)]
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        identities = [
+            (id(getattr(f, "__func__", f)), id(getattr(f, "__self__", None))) for f in self._callables
+        ]
+        return self._layout, identities, str(self.jaxpr)
+
+    def __hash__(self) -> int:
+        return len(self.jaxpr.eqns)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Code) and self._key == other._key)
+
+
+class Hoisted(eqx.Module):
+    """A function from arrays to one array, traced for fixed shapes."""
+
+    constants: list[Array]
+    code: _Code = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, self.constants))(*arguments)[0]
+
+    @property
+    def output(self) -> jax.ShapeDtypeStruct:
+        aval: Any = self.code.jaxpr.outvars[0].aval
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def hoist(
+    function: Callable[..., Any],
+    *examples: Array | jax.ShapeDtypeStruct,
+    finish: Callable[[Array], Array] = lambda result: result,
+) -> Hoisted:
+    """Traces `finish(function(...))` afresh, so that it sees today's globals, in the first example's dtype."""
+
+    def as_array(*arguments: Array) -> Array:
+        return finish(jnp.asarray(function(*arguments), examples[0].dtype))
+
+    closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
+    constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
+    return Hoisted(constants, _Code(closed.jaxpr, function))

@@ -1,0 +1,89 @@
+"""Nonlinear programs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._arguments import as_vector
+from ._closures import hoist
+from ._implicit import Function
+from ._small import any_of, project
+from ._sqp import Box, differentiable, sqp, typical_scale
+from ._status import Status, first_status
+
+
+class NLPSolution(eqx.Module):
+    """What `solve_nlp` found.
+
+    Attributes:
+        x: A local minimiser, or the point of least violation, or the last good point.
+        cost: The cost there.
+        multipliers: Those of the inequalities, then of the equalities.
+        bound_multipliers: One per variable: positive at an upper bound, negative at a lower one.
+        status: A `Status`.
+        iterations: Evaluations of the functions and their derivatives.
+    """
+
+    x: Array
+    cost: Array
+    multipliers: Array
+    bound_multipliers: Array
+    status: Array
+    iterations: Array
+
+
+class _Stacked(eqx.Module):
+    parts: list[Function]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.concatenate([part(x).ravel() for part in self.parts])
+
+
+def solve_nlp(
+    cost: Callable[[Array], Any],
+    guess: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    constraints: Callable[[Array], Any] | None = None,
+    equalities: Callable[[Array], Any] | None = None,
+    max_steps: int = 300,
+) -> NLPSolution:
+    """Minimises `cost(x)` subject to `lower <= x <= upper`, `constraints(x) <= 0` and `equalities(x) = 0`.
+
+    The functions must be twice differentiable, and are never evaluated outside the bounds. The solution
+    has implicit derivatives, of any order and in both modes, by the bounds and whatever they close over.
+    """
+    guess = as_vector(guess, "guess")
+    unbounded = jnp.full_like(guess, jnp.inf)
+    lower = -unbounded if lower is None else as_vector(lower, "lower", guess.size, guess.dtype)
+    upper = unbounded if upper is None else as_vector(upper, "upper", guess.size, guess.dtype)
+    parts = [hoist(_nothing if part is None else part, guess) for part in (cost, constraints, equalities)]
+    if parts[0].output.size != 1:
+        raise ValueError(f"cost must return a scalar: expected shape (), got {parts[0].output.shape}")
+    guess = project(guess, lower, upper)
+    box = Box(lower, upper, typical_scale(lower, upper, guess))
+    return minimise(_Stacked(list(parts)), guess, box, parts[1].output.size, parts[2].output.size, max_steps)
+
+
+def _nothing(x: Array) -> Array:
+    return jnp.zeros(0, x.dtype)
+
+
+@eqx.filter_jit
+def minimise(
+    program: Function, start: Array, box: Box, n_inequalities: int, n_equalities: int, max_steps: int = 300
+) -> NLPSolution:
+    """`solve_nlp` for a PyTree `program` that stacks cost, inequalities and equalities."""
+    m = n_inequalities + n_equalities
+    multipliers = jnp.zeros(m, start.dtype)
+    found = sqp(
+        program, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, leave_saddles=True
+    )
+    found = differentiable(program, box, found)
+    status = first_status((any_of(box.lower > box.upper), Status.INFEASIBLE), otherwise=found.status)
+    cost = program(found.x)[0]
+    return NLPSolution(found.x, cost, found.multipliers[:m], found.multipliers[m:], status, found.iterations)

@@ -1,0 +1,304 @@
+"""Sequential quadratic programming with exact Hessians and an ℓ1 merit function.
+
+Constraints are elastic, so every quadratic subproblem has a solution, and an infeasible program ends at
+its least violation. The line search shares the main loop: the program is traced and compiled once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ._active_set import Rows, Vertex, solve_boxed
+from ._implicit import Function, implicit_minimum
+from ._linalg import is_positive_definite, whiten
+from ._small import all_finite, all_of, any_of, divide, dot, magnitude, matmul, matvec, precision
+from ._status import Status, first_status
+from ._trees import choose, frozen
+
+_LONGEST_MOVE = 10.0  # In units of the scale, or of the point's own size if that is larger.
+_NUDGE, _MAX_NUDGES = 1e-2, 4
+
+
+class Box(NamedTuple):
+    """Bounds, and the typical size of a change in each variable."""
+
+    lower: Array
+    upper: Array
+    scale: Array
+
+
+class Minimum(NamedTuple):
+    """The end of an SQP solve. `multipliers` and `active` cover the constraints, then the bounds."""
+
+    x: Array
+    multipliers: Array
+    active: Array
+    violated: Array
+    sizes: Array
+    status: Array
+    iterations: Array
+
+
+class _Expansion(NamedTuple):
+    """Cost and constraints, their Jacobian and the Lagrangian's Hessian, by the scaled variables."""
+
+    values: Array
+    jacobian: Array
+    hessian: Array
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    values: Array
+    step: Array
+    multipliers: Array
+    active: Array
+    violated: Array
+    penalties: Array
+    sizes: Array
+    decrease: Array  # Of the merit function, predicted for the full step.
+    length: Array
+    allowance: Array  # The longest step that may skip the merit test.
+    nudged: Array
+    nudges: Array
+    status: Array
+    count: Array
+
+
+def typical_scale(lower: Array, upper: Array, start: Array) -> Array:
+    """Each variable's range, or where it has none, the size of its start or finite bound, or else 1."""
+    low, high = jnp.where(jnp.isinf(lower), 0, lower), jnp.where(jnp.isinf(upper), 0, upper)
+    size = jnp.maximum(jnp.abs(start), jnp.abs(low + high))
+    ranged = jnp.isfinite(lower) & jnp.isfinite(upper) & (high > low)
+    return jnp.where(ranged, high - low, jnp.where(size > precision(start, 0.65), size, 1))
+
+
+def yardstick(scale: Array, extent: Array) -> Array:
+    """The length that tolerances refer to: the scale, less where it dwarfs the values that a variable takes."""
+    return jnp.clip(100 * extent, precision(scale, 0.25) * scale, jnp.maximum(scale, extent / 100))
+
+
+def _expand(program: Function, x: Array, multipliers: Array, scale: Array) -> _Expansion:
+    def gradient(x: Array) -> tuple[Array, Array]:
+        values, pull_back = jax.vjp(program, x)
+        return values, pull_back(jnp.append(1, multipliers))[0] * scale
+
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        (values, _), (slopes, curvatures) = jax.jvp(gradient, (x,), (direction,))
+        return values, slopes, curvatures
+
+    return _Expansion(*jax.vmap(along, out_axes=(None, 1, 0))(jnp.diag(scale)))
+
+
+def _sizes(at: _Expansion) -> Array:
+    """Typical magnitudes of the cost and of each constraint."""
+    fallback = jnp.append(magnitude(at.hessian.ravel()), jnp.abs(at.values[1:]))
+    sizes = jnp.maximum(magnitude(at.jacobian), fallback)
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def _metric(at: _Expansion, active: Array, cost_size: Array) -> tuple[Array, Array, Array]:
+    """A whitened, positive definite Hessian; whether it is true along the active rows; and their stiffness.
+
+    Stiffening across the active rows leaves the step unchanged, and so keeps convergence quadratic where
+    only the reduced Hessian is positive definite.
+    """
+    m, n = at.jacobian[1:].shape
+    size = jnp.maximum(magnitude(at.hessian.ravel()), magnitude(at.jacobian[0]))
+    size = jnp.maximum(size, precision(size, 2) * cost_size)
+    floor, identity = precision(size, 0.6) * size, jnp.eye(n, dtype=size.dtype)
+    if n == 1:
+        whitening, _ = whiten(at.hessian, floor)
+        return whitening, any_of(active) | (at.hessian[0, 0] > -floor), jnp.zeros(m + n, size.dtype)
+    normals = jnp.concatenate([at.jacobian[1:], identity])
+    needed = active & ~is_positive_definite(at.hessian - floor * identity)
+    stiffness = divide(precision(size, -0.2) * size, magnitude(normals) ** 2) * needed.astype(size.dtype)
+    stiffened = at.hessian + matmul(normals.T * stiffness[None, :], normals)
+    return whiten(stiffened, floor)[0], is_positive_definite(stiffened + 100 * floor * identity), stiffness
+
+
+def _quadratic_step(
+    at: _Expansion, whitening: Array, x: Array, box: Box, caps: Array, n_equalities: int
+) -> tuple[Vertex, Array]:
+    """The elastic subproblem's solution, with one signed multiplier per row, and the rows left violated."""
+    m = caps.size
+    split = m - n_equalities
+    reach = jnp.maximum(jnp.abs(x) / box.scale, 1)
+    slack = precision(x, 0.85) * reach
+    normals, values = at.jacobian[1:], at.values[1:]
+    rows = Rows(normals, -values, caps, matvec(jnp.abs(normals), slack))
+    if n_equalities:
+        opposite = Rows(-normals, values, rows.caps, rows.slack)
+        rows = Rows(*(jnp.concatenate([a, b[split:]]) for a, b in zip(rows, opposite, strict=True)))
+    lower = jnp.maximum((box.lower - x) / box.scale, -_LONGEST_MOVE * reach)
+    upper = jnp.minimum((box.upper - x) / box.scale, _LONGEST_MOVE * reach)
+    step, multipliers, active, status = solve_boxed(whitening, at.jacobian[0], rows, lower, upper, slack)
+    if n_equalities:
+        mirrored = slice(m, m + n_equalities)
+        multipliers = jnp.delete(multipliers.at[split:m].add(-multipliers[mirrored]), mirrored)
+        active = jnp.delete(active.at[split:m].max(active[mirrored]), mirrored)
+    return Vertex(step, multipliers, active, status), (jnp.abs(multipliers[:m]) >= caps) & ~active[:m]
+
+
+def sqp(
+    program: Function,
+    start: Array,
+    box: Box,
+    multipliers: Array,
+    *,
+    n_equalities: int = 0,
+    priorities: Array | float = 1.0,
+    max_steps: int = 150,
+    leave_saddles: bool = False,
+) -> Minimum:
+    """A local minimum of `program(x)[0]`, whose other entries are inequalities and then equalities.
+
+    Args:
+        program: A PyTree of all the arrays that it depends on. They are frozen: see `differentiable`.
+        start: The first point, within the box. No point outside the box is evaluated.
+        box: Bounds and scales.
+        multipliers: An estimate for each constraint.
+        n_equalities: How many of the constraints are equalities.
+        priorities: The relative weight of each constraint's violation, where not all can be met.
+        max_steps: The most evaluations of `program`.
+        leave_saddles: Whether to move on from a stationary point with negative curvature.
+    """
+    program, start, box, multipliers = frozen((program, start, box, multipliers))
+    m, n = multipliers.size, start.size
+    is_equality = np.arange(m) >= m - n_equalities
+    # An irrational direction is unlikely to keep any symmetry of the program.
+    nudge = jnp.asarray(_NUDGE * np.cos(np.arange(1, n + 1) * 2.4), start.dtype)
+
+    def violation(values: Array) -> Array:
+        return jnp.where(is_equality, jnp.abs(values), jnp.maximum(values, 0))
+
+    def moved(x: Array, step: Array) -> Array:
+        return jnp.clip(x + step * box.scale, box.lower, box.upper)
+
+    def acceptable(old: _Iterate, at: _Expansion) -> tuple[Array, Array]:
+        """Whether the trial lowers the merit function, and whether it may pass all the same."""
+        before, after = violation(old.values[1:]), violation(at.values[1:])
+        change = at.values[0] - old.values[0]
+        noise = 100 * precision(start) * (jnp.abs(old.values[0]) + dot(old.penalties, before))
+        lowers = change + dot(old.penalties, after - before) <= noise - 1e-4 * old.length * old.decrease
+        # Near a curved constraint a good step can raise the merit (the Maratos effect), and rounding
+        # hides the gain of a tiny one. Each exemption halves the allowance, so they cannot cycle.
+        distance = magnitude(old.step)
+        lagrangian_falls = change + dot(old.multipliers[:m], at.values[1:] - old.values[1:]) <= noise
+        hugs = all_of(after <= 0.1 * distance * magnitude(at.jacobian[1:]))
+        harmless = (lagrangian_falls & hugs) | (distance < precision(start, 0.35))
+        return lowers, harmless & (old.length == 1) & (distance <= old.allowance)
+
+    def advance(old: _Iterate) -> _Iterate:
+        first = old.count == 0
+        x = moved(old.x, old.length * old.step)
+        at = _expand(program, x, old.multipliers[:m], box.scale)
+        finite = all_finite(*at)
+        lowers, exempt = acceptable(old, at)
+
+        sizes = jnp.where(first, _sizes(at), old.sizes)
+        units = sizes[0] / sizes[1:]
+        caps = precision(x, -0.4) * priorities * units
+        whitening, convex, stiffness = _metric(at, old.active, sizes[0])
+        vertex, violated = _quadratic_step(at, whitening, x, box, caps, n_equalities)
+        step = vertex.x
+        changes = matvec(at.jacobian, step)
+        kept = vertex.active & old.active
+        multipliers = vertex.multipliers + jnp.where(kept, stiffness * jnp.append(changes[1:], step), 0)
+        multipliers = jnp.where(multipliers * vertex.multipliers > 0, multipliers, vertex.multipliers)
+        wanted = 1.5 * jnp.abs(vertex.multipliers[:m])
+        penalties = jnp.minimum(jnp.maximum(wanted, (old.penalties + wanted) / 2), caps)
+        relief = violation(at.values[1:]) - violation(at.values[1:] + changes[1:])
+
+        # A short step proves little if stale multipliers or a released row have inflated the Hessian.
+        before, after = (magnitude(estimate[:m] / units) + 1 for estimate in (old.multipliers, multipliers))
+        trusted = (before < 10 * after) & ~any_of((stiffness > 0) & ~kept & (before > 1e3))
+        lengths = yardstick(box.scale, jnp.maximum(jnp.abs(x), jnp.abs(start)))
+        done = trusted & all_of(jnp.abs(step) * box.scale <= precision(x, 0.45) * lengths)
+        nudged = jnp.array(False)
+        if leave_saddles:
+            done &= after < 10 * before
+            nudged = done & ~convex & (old.nudges < _MAX_NUDGES)
+            step = jnp.where(nudged, jnp.where(old.nudges % 2 == 0, nudge, -nudge), step)
+        ending = first_status((any_of(violated), Status.INFEASIBLE), otherwise=Status.CONVERGED)
+
+        new = _Iterate(
+            x=x,
+            values=at.values,
+            step=step,
+            multipliers=multipliers,
+            active=vertex.active,
+            violated=violated,
+            penalties=penalties,
+            sizes=sizes,
+            decrease=jnp.maximum(dot(penalties, relief) - changes[0], 0),
+            length=jnp.ones_like(old.length),
+            allowance=jnp.where(lowers | first | old.nudged, old.allowance, magnitude(old.step) / 2),
+            nudged=nudged,
+            nudges=old.nudges + nudged.astype(jnp.int32),
+            status=first_status(
+                ((vertex.status != Status.CONVERGED) | ~all_finite(step), Status.SOLVER_FAILED),
+                (done & ~nudged, ending),
+                otherwise=Status.RUNNING,
+            ),
+            count=old.count,
+        )
+        stuck = old.length * magnitude(old.step) < precision(x)
+        failure = first_status((~finite, Status.NONFINITE), otherwise=Status.SOLVER_FAILED)
+        retry = old._replace(length=old.length * 0.4, status=jnp.where(stuck, failure, old.status))
+        new = choose(finite & (first | old.nudged | lowers | exempt), new, retry)
+        exhausted = (new.status == Status.RUNNING) & (old.count + 1 >= max_steps)
+        status = first_status(
+            (exhausted & ~finite, Status.NONFINITE), (exhausted, Status.MAX_STEPS), otherwise=new.status
+        )
+        return new._replace(status=status, count=old.count + 1)
+
+    one = jnp.ones((), start.dtype)
+    initial = _Iterate(
+        x=start,
+        values=jnp.zeros(m + 1, start.dtype),
+        step=jnp.zeros_like(start),
+        multipliers=jnp.append(multipliers, jnp.zeros_like(start)),
+        active=jnp.append(multipliers != 0, (start <= box.lower) | (start >= box.upper)),
+        violated=jnp.zeros(m, bool),
+        penalties=jnp.zeros_like(multipliers),
+        sizes=jnp.ones(m + 1, start.dtype),
+        decrease=0 * one,
+        length=one,
+        allowance=one,
+        nudged=jnp.array(False),
+        nudges=jnp.int32(0),
+        status=jnp.int32(Status.RUNNING),
+        count=jnp.int32(0),
+    )
+    end = lax.while_loop(lambda iterate: iterate.status == Status.RUNNING, advance, initial)
+    x = jnp.where(is_solved(end.status), moved(end.x, end.step), end.x)
+    on_bound = is_solved(end.status) & end.active[m:]
+    x = jnp.where(on_bound, jnp.where(x - box.lower < box.upper - x, box.lower, box.upper), x)
+    multipliers = end.multipliers / jnp.append(jnp.ones(m, x.dtype), box.scale)
+    return Minimum(x, multipliers, end.active, end.violated, end.sizes, end.status, end.count)
+
+
+def is_solved(status: Array) -> Array:
+    """Whether a solve ended at a minimum, be it only one of the violation."""
+    return (status == Status.CONVERGED) | (status == Status.INFEASIBLE)
+
+
+def differentiable(program: Function, box: Box, minimum: Minimum) -> Minimum:
+    """The minimum, with implicit derivatives by the leaves of `program` and by the bounds."""
+    x, multipliers = implicit_minimum(
+        program,
+        minimum.x,
+        minimum.multipliers,
+        minimum.active,
+        lower=box.lower,
+        upper=box.upper,
+        scale=frozen(box.scale),
+        sizes=minimum.sizes,
+        solved=is_solved(minimum.status),
+    )
+    return minimum._replace(x=x, multipliers=multipliers)

@@ -1,0 +1,52 @@
+"""How a solve or a run ended."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+
+class Status(enum.IntEnum):
+    """The outcome of one instance. Results hold it as an integer array, so `==` works on a batch."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    NONFINITE = 3
+    SOLVER_FAILED = 4
+    RUNNING = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The optimality conditions hold, to the tolerance.",
+    Status.MAX_STEPS: (
+        "The steps ran out before convergence. Allow more steps or a looser tolerance; "
+        "if the iterates cycle, try another method, structure or gain."
+    ),
+    Status.INFEASIBLE: (
+        "No point within reach meets every limit, so the last one violates them least. "
+        "Check the limits and bounds for a contradiction, or start elsewhere."
+    ),
+    Status.NONFINITE: (
+        "A function or its derivative returned NaN or infinity, so the last good point was kept. "
+        "Narrow the bounds to where every function is defined, or start elsewhere."
+    ),
+    Status.SOLVER_FAILED: (
+        "An inner solver found no solution, so the last good point was kept. Check that the problem "
+        "is smooth and bounded below, give finite bounds, or start elsewhere."
+    ),
+    Status.RUNNING: "The iteration has not ended. Apply the next input and take another step.",
+}
+
+
+def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:
+    """The status of the first `(condition, status)` pair whose condition holds."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+    return result

@@ -1,0 +1,6 @@
+"""Benchmark plants and their models."""
+
+from ._catalogue import load, names
+from ._williams_otto import ReactorModel, ReactorPlant, reactor_problem
+
+__all__ = ["ReactorModel", "ReactorPlant", "load", "names", "reactor_problem"]

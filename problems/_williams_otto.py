@@ -1,0 +1,118 @@
+"""The stirred reactor of Williams and Otto (1960), as in chapter 4 of the thesis.
+
+The plant has three reactions and the model two. The unknowns are the reactions' rates per unit of
+outflow, of which every mass fraction is a linear function.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jrto import Benchmark, Problem
+from jrto.kernels import find_root
+
+_HOLD_UP = 2105.0  # kg
+_ZERO_CELSIUS = 273.15
+# The starts, by mode. A test checks them against `optimum`.
+_MODEL_OPTIMA = {1: (3.460756, 8.211417, 81.145658), 2: (3.543476, 8.33876, 83.19676)}
+
+
+def _floats(values: Any) -> Array:
+    return jnp.asarray(values, float)
+
+
+def _feed(x: Array, factors: Array, activations: Array) -> tuple[Array, Array, Array]:
+    """The feed's shares of A and B, and each rate constant times the residence time."""
+    flow = x[0] + x[1]
+    return (
+        x[0] / flow,
+        x[1] / flow,
+        _HOLD_UP / flow * factors * jnp.exp(-activations / (x[2] + _ZERO_CELSIUS)),
+    )
+
+
+class ReactorPlant(eqx.Module):
+    """A + B → C, B + C → P + E, C + P → G. Maps (F_A, F_B, T_R) to (X_E, X_P, X_G).
+
+    Attributes:
+        factors: The pre-exponential factors, per second.
+        activations: The activation temperatures, in kelvin.
+    """
+
+    factors: Array = eqx.field(converter=_floats, default=(5.97e9 / 3600, 2.59e12 / 3600, 9.63e15 / 3600))
+    activations: Array = eqx.field(converter=_floats, default=(6666.67, 8333.33, 11111.11))
+
+    def __call__(self, x: Array) -> Array:
+        feed_a, feed_b, (k1, k2, k3) = _feed(x, self.factors, self.activations)
+
+        def rates(b: Array) -> tuple[Array, Array, Array, Array]:
+            """With X_B known, the balances of A, P and C give the rates, and X_P."""
+            r1 = feed_a * k1 * b / (1 + k1 * b)
+            # X_C is the positive root of a quadratic.
+            loss = 1 + 2 * k2 * b
+            linear = loss - k3 * r1
+            c = 4 * r1 / (linear + jnp.sqrt(linear**2 + 4 * k3 * r1 * (loss + 2 * k2 * b)))
+            p = k2 * b * c / (1 + k3 * c / 2)
+            return r1, k2 * b * c, k3 * c * p, p
+
+        b = find_root(lambda b: feed_b - b - sum(rates(b)[:2]), feed_b / 2).x
+        _, r2, r3, p = rates(b)
+        return jnp.stack([2 * r2, p, 1.5 * r3])
+
+
+class ReactorModel(eqx.Module):
+    """A + 2B → P + E, A + B + P → G. Maps (F_A, F_B, T_R) to (X_E, X_P, X_G).
+
+    Attributes:
+        factors: The pre-exponential factors, per second.
+        activations: The activation temperatures, in kelvin.
+    """
+
+    factors: Array = eqx.field(converter=_floats, default=(2.189e8, 4.309e13))
+    activations: Array = eqx.field(converter=_floats, default=(8077.6, 12438.5))
+
+    def __call__(self, x: Array) -> Array:
+        feed_a, feed_b, (k1, k2) = _feed(x, self.factors, self.activations)
+
+        def balances(rates: Array) -> Array:
+            r1, r2 = rates
+            a, b = feed_a - r1 - r2, feed_b - 2 * r1 - r2
+            return jnp.stack([r1 - k1 * a * b**2, r2 - k2 * a * b * (r1 - r2)])
+
+        # A guess well short of the limiting reactant stays clear of the roots with negative fractions.
+        r1, r2 = find_root(balances, jnp.minimum(feed_a, feed_b / 2) * jnp.array([0.4, 0.1], x.dtype)).x
+        return jnp.stack([2 * r1, r1 - r2, 3 * r2])
+
+
+def _negative_profit(x: Array, y: Array) -> Array:
+    return 76.23 * x[0] + 114.34 * x[1] - (1143.38 * y[1] + 25.92 * y[0]) * (x[0] + x[1])
+
+
+def _by_product_limit(x: Array, y: Array) -> Array:
+    return y[2:] - 0.08
+
+
+def reactor_problem(model: Any = None, *, mode: int = 1) -> Problem:
+    """The reactor's problem on `model`, by default `ReactorModel()`. Mode 1 limits X_G, and mode 2 does not."""
+    if mode not in (1, 2):
+        raise ValueError(f"mode must be 1 or 2, got {mode!r}")
+    return Problem(
+        ReactorModel() if model is None else model,
+        _negative_profit,
+        constraints=_by_product_limit if mode == 1 else None,
+        lower=[3, 6, 80],
+        upper=[4.5, 11, 105],
+        input_names=("F_A", "F_B", "T_R"),
+        output_names=("X_E", "X_P", "X_G"),
+        constraint_names=("X_G - 0.08",) if mode == 1 else None,
+        cost_name="-profit",
+        units={"F_A": "kg/s", "F_B": "kg/s", "T_R": "°C", "-profit": "$/s"},
+    )
+
+
+def reactor(mode: int) -> Benchmark:
+    limit = "with a limit on the by-product" if mode == 1 else "without the limit"
+    start = _floats(_MODEL_OPTIMA[mode])
+    return Benchmark(reactor_problem(mode=mode), ReactorPlant(), start, f"The Williams–Otto reactor, {limit}")
