@@ -16,7 +16,7 @@ lint: .venv/.dev
 # mypy cannot follow the package mapping in the checkout, so it checks an unpacked wheel.
 types: .venv/.dev
 	rm -rf build
-	$(BIN)/python -m build --wheel --outdir build/wheel . > /dev/null
+	$(BIN)/python -m build --wheel --outdir build/wheel --quiet .
 	$(BIN)/python -m zipfile -e build/wheel/jrto-*.whl build/unpacked
 	cd build/unpacked && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p jrto
 

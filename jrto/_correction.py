@@ -51,11 +51,7 @@ def _correct_criteria(problem: Problem, u: Array, y: Array, jacobian: Array) -> 
     parts = zip(("cost", "constraints", "equalities"), offsets, slopes, strict=True)
     return replaced(
         problem,
-        **{
-            name: _Modified(getattr(problem, name), offset, slope.T, u)
-            for name, offset, slope in parts
-            if offset.size
-        },
+        **{name: _Modified(getattr(problem, name), offset, slope.T, u) for name, offset, slope in parts if offset.size},
     )
 
 
@@ -71,9 +67,7 @@ def corrected(problem: Problem, structure: Structure, u: Array, y: Array, jacobi
 
 def checked_measurement(problem: Problem, y: Any, jacobian: Any) -> tuple[Array, Array]:
     n_outputs, dtype = len(problem.names.outputs), problem.lower.dtype
-    return as_vector(y, "y", n_outputs, dtype), as_floats(
-        jacobian, "jacobian", (n_outputs, problem.lower.size), dtype
-    )
+    return as_vector(y, "y", n_outputs, dtype), as_floats(jacobian, "jacobian", (n_outputs, problem.lower.size), dtype)
 
 
 def correct(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> Problem:

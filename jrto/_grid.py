@@ -26,14 +26,10 @@ class Grid:
         if flat.size and not (-len(self) <= flat.min() and flat.max() < len(self)):
             raise IndexError(f"index {index} is outside a grid of {len(self)} cases")
         positions = np.unravel_index(np.where(flat < 0, flat + len(self), flat), self.shape)
-        return {
-            name: take(values, at) for (name, values), at in zip(self.axes.items(), positions, strict=True)
-        }
+        return {name: take(values, at) for (name, values), at in zip(self.axes.items(), positions, strict=True)}
 
     def __repr__(self) -> str:
-        return (
-            f"grid({', '.join(f'{name}: {size}' for name, size in zip(self.axes, self.shape, strict=True))})"
-        )
+        return f"grid({', '.join(f'{name}: {size}' for name, size in zip(self.axes, self.shape, strict=True))})"
 
 
 def grid(**axes: Any) -> Grid:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ._correction import Structure, checked_measurement
 from ._problem import Problem, box_around, checked_start, traced
 from .kernels._arguments import as_floats, known
+from .kernels._compiling import compiled
 from .kernels._small import all_finite, any_of, magnitude, precision
 from .kernels._sqp import Box, is_solved, yardstick
 from .kernels._status import Status, first_status
@@ -50,6 +51,18 @@ class StepInfo(eqx.Module):
     status: Array
 
 
+class Situation(NamedTuple):
+    """What a method knows when it decides."""
+
+    problem: Problem
+    state: State
+    y: Array
+    jacobian: Array
+    box: Box
+    lengths: Array  # What tolerances on the inputs refer to.
+    wanted: Array  # False in a batch's finished members, whose solvers then take no step.
+
+
 class Proposal(NamedTuple):
     """A method's own part of a step."""
 
@@ -77,9 +90,7 @@ class Method(eqx.Module):
         """The state before the first experiment, at `u0`."""
         return self._start(problem, checked_start(problem, u0))
 
-    def step(
-        self, problem: Problem, state: State, y: Any, jacobian: Any, *, tol: Any = None
-    ) -> tuple[State, StepInfo]:
+    def step(self, problem: Problem, state: State, y: Any, jacobian: Any, *, tol: Any = None) -> tuple[State, StepInfo]:
         """The next state, given the plant's outputs `y` and its dy/du at `state.u`. `tol` is as in `run`."""
         problem = traced(problem)
         measurement = checked_measurement(problem, y, jacobian)
@@ -91,11 +102,11 @@ class Method(eqx.Module):
         return State(u0, scale, frozen(jnp.abs(u0)), multipliers, self._blank_memory(problem, u0))
 
     def _advance(
-        self, problem: Problem, state: State, y: Array, jacobian: Array, tol: Array
+        self, problem: Problem, state: State, y: Array, jacobian: Array, tol: Array, wanted: Array | bool = True
     ) -> tuple[State, StepInfo]:
         box = Box(problem.lower, problem.upper, state._scale)
         lengths = frozen(yardstick(box.scale, state._extent))
-        new = self._propose(problem, state, box, lengths, y, jacobian)
+        new = self._propose(Situation(problem, state, y, jacobian, box, lengths, jnp.asarray(wanted)))
 
         defined = new.defined & all_finite(y, jacobian)
         wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
@@ -112,21 +123,17 @@ class Method(eqx.Module):
         multipliers = frozen(new.multipliers)
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
         following = State(new.u, box.scale, extent, jnp.where(new.infeasible, 0, multipliers[:m]), new.memory)
-        info = StepInfo(
-            new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, residual, status
-        )
+        info = StepInfo(new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, residual, status)
         return choose((status == Status.RUNNING) | (status == Status.CONVERGED), following, state), info
 
     @abc.abstractmethod
     def _blank_memory(self, problem: Problem, u0: Array) -> Any: ...
 
     @abc.abstractmethod
-    def _propose(
-        self, problem: Problem, state: State, box: Box, lengths: Array, y: Array, jacobian: Array
-    ) -> Proposal: ...
+    def _propose(self, now: Situation) -> Proposal: ...
 
 
-@eqx.filter_jit
+@compiled
 def _compiled_step(method: Method, *arguments: Any) -> tuple[State, StepInfo]:
     return method._advance(*arguments)
 
@@ -135,9 +142,7 @@ def checked_setting(value: Any, name: str, *, zero: bool = False, infinite: bool
     """A positive scalar, as a leaf that can be swept and differentiated."""
     array = as_floats(value, name)
     number = known(array)
-    if number is not None and not np.all(
-        ((number > 0) | (zero & (number == 0))) & (infinite | np.isfinite(number))
-    ):
+    if number is not None and not np.all(((number > 0) | (zero & (number == 0))) & (infinite | np.isfinite(number))):
         raise ValueError(f"{name} must be {'zero or ' if zero else ''}a positive number, got {value}")
     if array.ndim:
         raise ValueError(f"{name} must be a scalar: expected shape (), got {array.shape}")

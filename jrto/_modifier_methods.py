@@ -10,9 +10,9 @@ from jaxtyping import Array
 from ._convexify import Expansion, as_is, convexify, expand, nonconvex
 from ._correction import Structure, checked_structure, corrected
 from ._gain import VARIANTS, GainLaw, GainMemory, adaptive_law, blank_memory, fixed_law, remember
-from ._method import Method, Proposal, State, checked_setting
+from ._method import Method, Proposal, Situation, State, checked_setting
 from ._problem import Problem
-from ._subproblem import Target, filtered_target, plain_target
+from ._subproblem import Search, Target, filtered_target, plain_target
 from .kernels._arguments import known
 from .kernels._small import all_finite, project
 from .kernels._sqp import Box
@@ -27,21 +27,17 @@ class _FilteredMethod(Method):
     def _blank_memory(self, problem: Problem, u0: Array) -> GainMemory:
         return blank_memory(u0)
 
-    def _propose(
-        self, problem: Problem, state: State, box: Box, lengths: Array, y: Array, jacobian: Array
-    ) -> Proposal:
-        u = state.u
-        problem = corrected(problem, self.structure, u, y, jacobian)
+    def _propose(self, now: Situation) -> Proposal:
+        state, box, u = now.state, now.box, now.state.u
+        problem = corrected(now.problem, self.structure, u, now.y, now.jacobian)
         at = expand(problem, u, box)
-        law = self._gain_law(state, lengths)
-        v, gain, status, free = self._target(problem, state, box, at, law)
+        law = self._gain_law(state, now.lengths)
+        v, gain, status, free = self._target(problem, u, at, Search(box, law, state._multipliers, now.wanted))
         # Written so that a gain of 1 lands on the target, and so on a bound, without rounding.
         following = self._limit(v + (gain - 1) * (v - u), box)
         memory = remember(state._memory, law, u, v, gain)
         infeasible = free.status == Status.INFEASIBLE
-        return Proposal(
-            following, v, gain, free.x, free.multipliers, infeasible, all_finite(at.values), status, memory
-        )
+        return Proposal(following, v, gain, free.x, free.multipliers, infeasible, all_finite(at.values), status, memory)
 
     def _limit(self, u: Array, box: Box) -> Array:
         return project(u, box.lower, box.upper)
@@ -50,16 +46,12 @@ class _FilteredMethod(Method):
     def _gain_law(self, state: State, lengths: Array) -> GainLaw: ...
 
     @abc.abstractmethod
-    def _target(self, problem: Problem, state: State, box: Box, at: Expansion, law: GainLaw) -> Target: ...
+    def _target(self, problem: Problem, u: Array, at: Expansion, search: Search) -> Target: ...
 
 
-def _convex_target(
-    problem: Problem, state: State, box: Box, at: Expansion, law: GainLaw, floor: Array
-) -> Target:
-    subproblem = convexify(problem, state.u, box, at, floor).linearising(
-        nonconvex(at, len(problem.names.constraints))
-    )
-    return plain_target(subproblem, box, law, state._multipliers)
+def _convex_target(problem: Problem, u: Array, at: Expansion, search: Search, floor: Array) -> Target:
+    subproblem = convexify(problem, u, search.box, at, floor).linearising(nonconvex(at, len(problem.names.constraints)))
+    return plain_target(subproblem, search)
 
 
 class MA(_FilteredMethod):
@@ -94,10 +86,10 @@ class MA(_FilteredMethod):
     def _gain_law(self, state: State, lengths: Array) -> GainLaw:
         return fixed_law(self.gain, state.u)
 
-    def _target(self, problem: Problem, state: State, box: Box, at: Expansion, law: GainLaw) -> Target:
+    def _target(self, problem: Problem, u: Array, at: Expansion, search: Search) -> Target:
         if self.convexify:
-            return _convex_target(problem, state, box, at, law, self.curvature_floor)
-        return plain_target(as_is(problem, state.u, box, at), box, law, state._multipliers)
+            return _convex_target(problem, u, at, search, self.curvature_floor)
+        return plain_target(as_is(problem, u, search.box, at), search)
 
 
 class ISO(MA):
@@ -134,9 +126,7 @@ class _AdaptiveMethod(_FilteredMethod):
             raise ValueError(f"min_gain must be at most 1 and at most max_gain, got {least} and {most}")
 
     def _gain_law(self, state: State, lengths: Array) -> GainLaw:
-        return adaptive_law(
-            self.gain, self.min_gain, self.max_gain, state._memory, state.u, state._scale, lengths
-        )
+        return adaptive_law(self.gain, self.min_gain, self.max_gain, state._memory, state.u, state._scale, lengths)
 
 
 class MFCA(_AdaptiveMethod):
@@ -171,8 +161,8 @@ class MFCA(_AdaptiveMethod):
     def _limit(self, u: Array, box: Box) -> Array:
         return super()._limit(u, box) if self.clip else u
 
-    def _target(self, problem: Problem, state: State, box: Box, at: Expansion, law: GainLaw) -> Target:
-        return _convex_target(problem, state, box, at, law, self.curvature_floor)
+    def _target(self, problem: Problem, u: Array, at: Expansion, search: Search) -> Target:
+        return _convex_target(problem, u, at, search, self.curvature_floor)
 
 
 class KMFCA(_AdaptiveMethod):
@@ -181,13 +171,15 @@ class KMFCA(_AdaptiveMethod):
     It takes the arguments of `MFCA` but for `clip`. `max_gain` is a constraint of the subproblem.
     """
 
-    def _target(self, problem: Problem, state: State, box: Box, at: Expansion, law: GainLaw) -> Target:
-        subproblem = convexify(problem, state.u, box, at, self.curvature_floor)
+    __init__ = _AdaptiveMethod.__init__  # Or type checkers would derive one from the fields.
+
+    def _target(self, problem: Problem, u: Array, at: Expansion, search: Search) -> Target:
+        subproblem = convexify(problem, u, search.box, at, self.curvature_floor)
         concave = nonconvex(at, len(problem.names.constraints))
-        return filtered_target(
-            subproblem, box, law, state._multipliers, concave, lazily=isinstance(self, KMFCaA)
-        )
+        return filtered_target(subproblem, search, concave, lazily=isinstance(self, KMFCaA))
 
 
 class KMFCaA(KMFCA):
     """`KMFCA` that linearises a non-convex constraint only when it is active, and so can pass around it."""
+
+    __init__ = _AdaptiveMethod.__init__

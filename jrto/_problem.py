@@ -74,9 +74,7 @@ class Problem(eqx.Module):
         if n == 0:
             raise ValueError("lower is empty: a problem needs at least one input")
         self.upper = as_vector(upper, "upper", n, dtype)
-        self.disturbances = as_vector(
-            [] if disturbances is None else disturbances, "disturbances", dtype=dtype
-        )
+        self.disturbances = as_vector([] if disturbances is None else disturbances, "disturbances", dtype=dtype)
         self.scale = None if scale is None else as_vector(scale, "scale", n, dtype)
         self.model, self.cost, self.constraints, self.equalities = model, cost, constraints, equalities
 
@@ -86,9 +84,7 @@ class Problem(eqx.Module):
             disturbances=checked_names("disturbance_names", disturbance_names, self.disturbances.size, "d"),
             outputs=checked_names("output_names", output_names, traced_model.output.size, "y"),
             cost=cost_name,
-            constraints=checked_names(
-                "constraint_names", constraint_names, traced_constraints.output.size, "g"
-            ),
+            constraints=checked_names("constraint_names", constraint_names, traced_constraints.output.size, "g"),
             equalities=checked_names("equality_names", equality_names, traced_equalities.output.size, "h"),
             units=(),
         )

@@ -51,15 +51,11 @@ class Result(eqx.Module):
     def active_limits(self) -> list[str]:
         """The constraints and bounds that hold a single run's last input back, in words."""
         if np.ndim(self.status):
-            raise ValueError(
-                f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}"
-            )
+            raise ValueError(f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}")
         constraints = zip(self.names.constraints, np.asarray(self.multipliers), strict=False)
         bounds = zip(self.names.inputs, np.asarray(self.bound_multipliers), strict=True)
         return [name for name, multiplier in constraints if multiplier > 0] + [
-            f"{name} at its {'upper' if multiplier > 0 else 'lower'} bound"
-            for name, multiplier in bounds
-            if multiplier
+            f"{name} at its {'upper' if multiplier > 0 else 'lower'} bound" for name, multiplier in bounds if multiplier
         ]
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -72,22 +68,16 @@ class Result(eqx.Module):
         columns = [*names.inputs, *names.outputs, names.cost, *names.constraints, *names.equalities, "gain"]
         index: pandas.Index = pandas.RangeIndex(n_rows, name="iteration")
         if np.ndim(self.status):
-            index = pandas.MultiIndex.from_product(
-                [range(self.status.size), index], names=["case", "iteration"]
-            )
+            index = pandas.MultiIndex.from_product([range(self.status.size), index], names=["case", "iteration"])
         table = np.concatenate([np.asarray(block) for block in blocks], axis=-1)
         return pandas.DataFrame(table.reshape(-1, len(columns)), index=index, columns=columns)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(
-            self.status, jax.core.Tracer
-        ):
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(self.status, jax.core.Tracer):
             return eqx.tree_pformat(vars(self))
         if self.status.ndim:
             codes, counts = np.unique(self.status, return_counts=True)
-            tally = ", ".join(
-                f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
-            )
+            tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
             return f"{self.status.size} runs: {tally}"
         names, status = self.names, Status(int(self.status))
         u, cost = np.asarray(self.u), np.asarray(self.cost)
@@ -99,7 +89,5 @@ class Result(eqx.Module):
             f"Active limits: {', '.join(self.active_limits) or 'none'}",
         ]
         if count := np.count_nonzero(self.infeasible):
-            lines.append(
-                f"The corrected problem was infeasible in {count} steps, which went to least violation."
-            )
+            lines.append(f"The corrected problem was infeasible in {count} steps, which went to least violation.")
         return "\n".join(lines)

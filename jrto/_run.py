@@ -1,9 +1,7 @@
 """The RTO loop."""
 
-import operator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -14,6 +12,8 @@ from ._modifier_methods import KMFCaA
 from ._optimum import optimum_from
 from ._problem import Model, Problem, centre, checked_start, criteria, split_criteria, traced, traced_plant
 from ._result import Result
+from .kernels._arguments import checked_count
+from .kernels._compiling import compiled
 from .kernels._small import all_finite
 from .kernels._sqp import is_solved
 from .kernels._status import Status, first_status
@@ -53,19 +53,7 @@ def run(
         raise TypeError(f"gradients must be jrto.Exact(), got {gradients!r}")
     u0 = None if u0 is None else checked_start(problem, u0)
     tol = checked_tolerance(problem, tol)
-    return _run(
-        problem, traced_plant(problem, plant), method, gradients, u0, tol, checked_count(steps, "steps", 0)
-    )
-
-
-def checked_count(value: Any, name: str, least: int) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be a fixed whole number, got {value!r}") from None
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, got {count}")
-    return count
+    return _run(problem, traced_plant(problem, plant), method, gradients, u0, tol, checked_count(steps, "steps", 0))
 
 
 class _Row(NamedTuple):
@@ -90,7 +78,7 @@ class _Progress(NamedTuple):
     experiments: Array
 
 
-@eqx.filter_jit
+@compiled
 def _run(
     problem: Problem, plant: Model, method: Method, gradients: Exact, u0: Array | None, tol: Array, steps: int
 ) -> Result:
@@ -101,17 +89,13 @@ def _run(
     def experiment(old: _Progress) -> _Progress:
         u = old.state.u
         y, jacobian, count = gradients._measure(problem, plant, u)
-        state, info = method._advance(problem, old.state, y, jacobian, tol)
+        state, info = method._advance(problem, old.state, y, jacobian, tol, old.status == Status.RUNNING)
         row = _Row(u, y, criteria(problem, u, y), old.gain, old.infeasible)
         good = all_finite(row.values) & ~jnp.isnan(info.residual)
-        new = old._replace(
-            state=state, row=row, gain=info.gain, infeasible=info.infeasible, points=old.points + 1
-        )
+        new = old._replace(state=state, row=row, gain=info.gain, infeasible=info.infeasible, points=old.points + 1)
         new = new._replace(multipliers=info.multipliers, bound_multipliers=info.bound_multipliers)
         status = first_status((good, info.status), otherwise=Status.NONFINITE)
-        return choose(good | (old.points == 0), new, old)._replace(
-            status=status, experiments=old.experiments + count
-        )
+        return choose(good | (old.points == 0), new, old)._replace(status=status, experiments=old.experiments + count)
 
     def iterate(old: _Progress, _: None) -> tuple[_Progress, _Row]:
         resting = old._replace(row=old.row._replace(gain=zero, infeasible=no))

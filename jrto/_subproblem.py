@@ -19,11 +19,23 @@ from ._convexify import Convexified
 from ._gain import HIGH, INVERSE, Branch, GainLaw
 from ._problem import predict
 from .kernels._small import all_of, any_of, precision, project
-from .kernels._sqp import Box, Minimum, differentiable, sqp
+from .kernels._sqp import Box, Minimum, differentiable, is_solved, sqp
 from .kernels._status import Status
 from .kernels._trees import choose, frozen
 
 _NEARLY_ACTIVE = 1e-4
+# KMFCaA's first round can creep along a non-convex constraint for long, only to find it active.
+_PATIENCE, _FIRST_ROUND_PATIENCE = 300, 16
+
+
+class Search(NamedTuple):
+    """The setting of a search for the target. Unless it is `wanted`, the solvers take no step."""
+
+    box: Box
+    law: GainLaw
+    multipliers: Array
+    wanted: Array
+    max_steps: Array | int = _PATIENCE
 
 
 class Target(NamedTuple):
@@ -35,16 +47,18 @@ class Target(NamedTuple):
     free: Minimum
 
 
-def plain_target(subproblem: Convexified, box: Box, law: GainLaw, multipliers: Array) -> Target:
-    free = _free_minimum(subproblem, box, multipliers)
-    v = differentiable(subproblem, box, free).x
+def plain_target(subproblem: Convexified, search: Search) -> Target:
+    free = _free_minimum(subproblem, search)
+    v = differentiable(subproblem, search.box, free).x
     move = v - subproblem.anchor
-    return Target(v, law.gain(law.branch_index(move), move), free.status, free)
+    return Target(v, search.law.gain(search.law.branch_index(move), move), free.status, free)
 
 
-def _free_minimum(subproblem: Convexified, box: Box, multipliers: Array) -> Minimum:
+def _free_minimum(subproblem: Convexified, search: Search) -> Minimum:
+    box, _, multipliers, wanted, max_steps = search
     start = project(subproblem.anchor, box.lower, box.upper)
-    return sqp(subproblem, start, box, multipliers, n_equalities=len(subproblem.problem.names.equalities))
+    n_equalities = len(subproblem.problem.names.equalities)
+    return sqp(subproblem, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, wanted=wanted)
 
 
 class _Filtered(eqx.Module):
@@ -59,6 +73,7 @@ class _Filtered(eqx.Module):
     upper: Array
     law: GainLaw
     branch: Branch
+    margins: Array
 
     def __call__(self, v: Array) -> Array:
         problem, u = self.subproblem.problem, self.subproblem.anchor
@@ -75,51 +90,40 @@ class _Filtered(eqx.Module):
             filtered = u + move / weight
             filtered += lax.stop_gradient(project(filtered, self.lower, self.upper) - filtered)
             predicted, at_filtered = jax.vmap(lambda w: predict(problem, w))(jnp.stack([v, filtered]))
-            rows.append(weight * at_filtered[1 : 1 + n_constraints])
+            rows.append(weight * (at_filtered[1 : 1 + n_constraints] - self.margins))
         else:
             predicted = predict(problem, v)
         own = self.subproblem.reshape(v, predicted)
         return jnp.concatenate([own[:1], *rows, own[1:]])
 
 
-class _Search(NamedTuple):
+def _margins(free: Minimum, n_constraints: int) -> Array:
+    """How far the filtered point may pass each constraint.
+
+    Near convergence a constraint at the target and at the filtered point are one row twice, apart from
+    rounding. This hair's breadth keeps the solver from seeking their intersection.
+    """
+    return precision(free.x, 0.65) * free.sizes[1 : 1 + n_constraints]
+
+
+class _Branching(NamedTuple):
     minimum: Minimum
     branch: Array
     came_from: Array
     unfinished: Array
 
 
-def _filtered_minimum(
-    subproblem: Convexified, box: Box, law: GainLaw, free: Minimum
-) -> tuple[Minimum, Array]:
-    """The minimum whose filtered point obeys the limits, and the branch of the gain that it lies on."""
-    problem, u = subproblem.problem, subproblem.anchor
+def _filtered_minimum(subproblem: Convexified, search: Search, free: Minimum, local: Array) -> tuple[Minimum, Array]:
+    """The minimum whose filtered point obeys the limits, and the branch of the gain that it lies on.
+
+    If `local`, the free minimum may have leapt over a forbidden region, so the search starts afresh.
+    """
+    box, law, problem, u = search.box, search.law, subproblem.problem, subproblem.anchor
     n_constraints, n_own = len(problem.names.constraints), subproblem.linearised.size
     n_added = 2 + 2 * u.size + n_constraints
+    margins = _margins(free, n_constraints)
     # Where not all can hold, the bounds come first and the filtered point's constraints last.
     priorities = np.repeat([1e2, 1e3, 1e-1, 1e1], [2, 2 * u.size, n_constraints, n_own]).astype(u.dtype)
-    padded = free._replace(
-        multipliers=jnp.pad(free.multipliers, (n_added, 0)),
-        active=jnp.pad(free.active, (n_added, 0)),
-        violated=jnp.pad(free.violated, (n_added, 0)),
-        sizes=jnp.concatenate([free.sizes[:1], jnp.ones(n_added, u.dtype), free.sizes[1:]]),
-    )
-
-    def solve_branch(search: _Search) -> _Search:
-        found = sqp(
-            _Filtered(subproblem, box.lower, box.upper, law, law.branch(search.branch)),
-            project(u, box.lower, box.upper),
-            box,
-            padded.multipliers[: n_added + n_own],
-            n_equalities=len(problem.names.equalities),
-            priorities=jnp.asarray(priorities),
-        )
-        # Follow the solution into the next branch, but never back, and never toward the pole.
-        presses = found.multipliers[:2] > 0
-        joined = (search.branch != INVERSE) | (law.edge * law.max_gain >= 1)
-        neighbour = search.branch + jnp.where(presses[1], 1, jnp.where(presses[0] & joined, -1, 0))
-        onward = (neighbour != search.branch) & (neighbour != search.came_from)
-        return _Search(found, jnp.where(onward, neighbour, search.branch), search.branch, onward)
 
     move = free.x - u
     branch = law.branch_index(move)
@@ -128,11 +132,37 @@ def _filtered_minimum(
     inside = project(filtered, box.lower, box.upper)
     allowed = all_of(jnp.abs(filtered - inside) <= precision(u, 0.85) * box.scale)
     allowed &= (branch == HIGH) | (gain <= law.max_gain)
-    if n_constraints:
-        rows = slice(1, 1 + n_constraints)
-        allowed &= all_of(predict(problem, inside)[rows] <= precision(u, 0.8) * free.sizes[rows])
-    start = _Search(padded, branch, branch, ~allowed & (free.status == Status.CONVERGED))
-    end = lax.while_loop(lambda search: search.unfinished, solve_branch, start)
+    excess = predict(problem, inside)[1 : 1 + n_constraints] - margins if n_constraints else margins
+    allowed &= all_of(excess <= 0)
+    afresh = local & (branch != HIGH)
+    padded = free._replace(
+        values=jnp.concatenate([free.values[:1], jnp.pad(excess / gain, (2 + 2 * u.size, 0)), free.values[1:]]),
+        multipliers=jnp.pad(free.multipliers, (n_added, 0)),
+        active=jnp.pad(free.active, (n_added, 0)),
+        violated=jnp.pad(free.violated, (n_added, 0)),
+        sizes=jnp.concatenate([free.sizes[:1], jnp.ones(n_added, u.dtype), free.sizes[1:]]),
+    )
+
+    def solve_branch(old: _Branching) -> _Branching:
+        found = sqp(
+            _Filtered(subproblem, box.lower, box.upper, law, law.branch(old.branch), margins),
+            project(u, box.lower, box.upper),
+            box,
+            padded.multipliers[: n_added + n_own],
+            n_equalities=len(problem.names.equalities),
+            priorities=jnp.asarray(priorities),
+            max_steps=search.max_steps,
+            wanted=old.unfinished,
+        )
+        # Follow the solution into the next branch, but never back, and never toward the pole.
+        presses = found.multipliers[:2] > 0
+        joined = (old.branch != INVERSE) | (law.edge * law.max_gain >= 1)
+        neighbour = old.branch + jnp.where(presses[1], 1, jnp.where(presses[0] & joined, -1, 0))
+        onward = (neighbour != old.branch) & (neighbour != old.came_from)
+        return _Branching(found, jnp.where(onward, neighbour, old.branch), old.branch, onward)
+
+    start = _Branching(padded, branch, branch, (afresh | ~allowed) & (free.status == Status.CONVERGED))
+    end = lax.while_loop(lambda branching: branching.unfinished, solve_branch, start)
     return end.minimum, end.branch
 
 
@@ -142,53 +172,49 @@ class _Round(NamedTuple):
     branch: Array
     linearised: Array
     unfinished: Array
-    count: Array
 
 
-def filtered_target(
-    subproblem: Convexified, box: Box, law: GainLaw, multipliers: Array, nonconvex: Array, *, lazily: bool
-) -> Target:
+def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *, lazily: bool) -> Target:
     """The target of KMFCA, which linearises the `nonconvex` constraints.
 
     `lazily` gives that of KMFCaA: it first linearises none, and then those that turn out to matter.
     """
-    fixed, fixed_box, fixed_law, multipliers = frozen((subproblem, box, law, multipliers))
-    u = fixed.anchor
+    fixed, setting = frozen((subproblem, search))
+    u, count = fixed.anchor, nonconvex.size
 
-    def solve(linearised: Array) -> tuple[Minimum, Minimum, Array]:
+    def solve(linearised: Array, wanted: Array) -> tuple[Minimum, Minimum, Array]:
         current = fixed.linearising(linearised)
-        free = _free_minimum(current, fixed_box, multipliers)
-        return free, *_filtered_minimum(current, fixed_box, fixed_law, free)
+        exploring = any_of(nonconvex) & ~any_of(linearised)
+        attempt = setting._replace(wanted=wanted, max_steps=jnp.where(exploring, _FIRST_ROUND_PATIENCE, _PATIENCE))
+        free = _free_minimum(current, attempt)
+        return free, *_filtered_minimum(current, attempt, free, exploring)
 
     def next_round(old: _Round) -> _Round:
-        free, minimum, branch = solve(old.linearised)
-        move = minimum.x - u
-        filtered = project(u + fixed_law.gain(branch, move) * move, fixed_box.lower, fixed_box.upper)
-        rows = slice(1, 1 + nonconvex.size)
-        values = jax.vmap(lambda w: predict(fixed.problem, w)[rows])(jnp.stack([minimum.x, filtered]))
-        matter = nonconvex & any_of(values >= -_NEARLY_ACTIVE * free.sizes[None, rows], axis=0)
-        again = (old.count == 0) & any_of(matter)
-        return _Round(free, minimum, branch, choose(again, matter, old.linearised), again, old.count + 1)
+        free, minimum, branch = solve(old.linearised, old.unfinished)
+        at_filtered, at_target = minimum.values[3 + 2 * u.size :][: 2 * count].reshape(2, count)
+        highest = jnp.maximum(at_filtered * setting.law.gain(branch, minimum.x - u), at_target)
+        # A constraint that defeats the solver matters too.
+        matter = nonconvex & ((highest >= -_NEARLY_ACTIVE * free.sizes[1 : 1 + count]) | ~is_solved(minimum.status))
+        again = any_of(matter) & ~any_of(old.linearised)
+        return _Round(free, minimum, branch, choose(again, matter, old.linearised), again)
 
-    if lazily and nonconvex.size:
-        none = jnp.zeros_like(nonconvex)
-        start = _Round(
-            *_blank_solution(u, multipliers.size, nonconvex.size), none, jnp.array(True), jnp.int32(0)
-        )
-        free, minimum, branch, linearised, *_ = lax.while_loop(
-            lambda round: round.unfinished, next_round, start
-        )
+    if lazily and count:
+        start = _Round(*_blank_solution(u, search.multipliers.size, count), jnp.zeros(count, bool), search.wanted)
+        free, minimum, branch, linearised, _ = lax.while_loop(lambda round: round.unfinished, next_round, start)
     else:
-        (free, minimum, branch), linearised = solve(nonconvex), nonconvex
+        (free, minimum, branch), linearised = solve(nonconvex, search.wanted), nonconvex
 
-    program = _Filtered(subproblem.linearising(linearised), box.lower, box.upper, law, law.branch(branch))
+    box, law = search.box, search.law
+    program = _Filtered(
+        subproblem.linearising(linearised), box.lower, box.upper, law, law.branch(branch), _margins(free, count)
+    )
     v = differentiable(program, box, minimum).x
     return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, free)
 
 
 def _blank_solution(u: Array, n_own: int, n_constraints: int) -> tuple[Minimum, Minimum, Array]:
     def blank(m: int) -> Minimum:
-        rows = jnp.zeros(m + u.size, u.dtype)
-        return Minimum(u, rows, rows > 0, rows[:m] > 0, jnp.ones(m + 1, u.dtype), jnp.int32(0), jnp.int32(0))
+        rows, ones, failed = jnp.zeros(m + u.size, u.dtype), jnp.ones(m + 1, u.dtype), jnp.int32(Status.MAX_STEPS)
+        return Minimum(u, ones, rows, rows > 0, rows[:m] > 0, ones, failed, jnp.int32(0))
 
     return blank(n_own), blank(2 + 2 * u.size + n_constraints + n_own), jnp.asarray(INVERSE)

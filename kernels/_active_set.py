@@ -40,11 +40,12 @@ class Rows(NamedTuple):
 
 
 class Vertex(NamedTuple):
-    """A solution, whose active rows are linearly independent."""
+    """A solution, whose active rows are linearly independent. `response` is dx/dlimits, row by row."""
 
     x: Array
     multipliers: Array
     active: Array
+    response: Array
     status: Array
 
 
@@ -55,7 +56,7 @@ class _Basis(NamedTuple):
     duals: Array  # The pseudo-inverse of the active normals, with zero rows for the others.
     entering: Array  # +1 or -1 at the row whose multiplier is on the move.
     status: Array
-    count: Array
+    steps: Array
 
 
 def solve_whitened(whitening: Array, gradient: Array, rows: Rows) -> Vertex:
@@ -114,10 +115,10 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows) -> Vertex:
         status = first_status(
             (blocked, Status.INFEASIBLE),
             (~any_of(entering != 0), Status.CONVERGED),
-            (old.count > 5 * (m + n), Status.SOLVER_FAILED),
+            (old.steps > 5 * (m + n), Status.SOLVER_FAILED),
             otherwise=Status.RUNNING,
         )
-        return _Basis(point, multipliers, active, duals, entering, status, old.count + 1)
+        return _Basis(point, multipliers, active, duals, entering, status, old.steps + 1)
 
     point, multipliers, active = -matvec(whitening, gradient), jnp.zeros_like(limits), jnp.zeros(m, bool)
     entering = next_row(point, multipliers, active)
@@ -125,12 +126,18 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows) -> Vertex:
     start = _Basis(point, multipliers, active, jnp.zeros_like(normals), entering, status, jnp.int32(0))
     end = lax.while_loop(lambda basis: basis.status == Status.RUNNING, pivot, start)
     multipliers = jnp.where(end.multipliers >= caps, rows.caps, jnp.maximum(end.multipliers, 0) / lengths)
-    return Vertex(vecmat(end.point, whitening), multipliers, end.active, end.status)
+    response = matmul(end.duals / lengths[:, None], whitening)
+    return Vertex(vecmat(end.point, whitening), multipliers, end.active, response, end.status)
 
 
-def solve_boxed(
-    whitening: Array, gradient: Array, rows: Rows, lower: Array, upper: Array, slack: Array
-) -> Vertex:
+def merge_mirrored(by_row: Array, m: int, n_equalities: int) -> Array:
+    """Folds the mirror images that follow the first `m` rows into the equalities that those end with."""
+    own, mirrored = by_row[m - n_equalities : m], by_row[m : m + n_equalities]
+    merged = own | mirrored if by_row.dtype == bool else own - mirrored
+    return jnp.concatenate([by_row[: m - n_equalities], merged, by_row[m + n_equalities :]])
+
+
+def solve_boxed(whitening: Array, gradient: Array, rows: Rows, lower: Array, upper: Array, slack: Array) -> Vertex:
     """`solve_whitened` within hard bounds, whose multipliers come last: positive at an upper bound."""
     m, n = rows.normals.shape
     if n == 1:
@@ -143,12 +150,13 @@ def solve_boxed(
         jnp.tile(slack, 2),
     )
     joined = Rows(*(jnp.concatenate(pair) for pair in zip(rows, box, strict=True)))
-    x, multipliers, active, status = solve_whitened(whitening, gradient, joined)
+    x, multipliers, active, response, status = solve_whitened(whitening, gradient, joined)
     at_upper, at_lower = active[m : m + n], active[m + n :]
     return Vertex(
         jnp.where(at_upper, upper, jnp.where(at_lower, lower, x)),
         jnp.concatenate([multipliers[:m], multipliers[m : m + n] - multipliers[m + n :]]),
         jnp.concatenate([active[:m], at_upper | at_lower]),
+        response[:m],
         status,
     )
 
@@ -159,7 +167,7 @@ def _solve_on_line(curvature: Array, gradient: Array, rows: Rows, lower: Array, 
     if not rows.limits.size:
         free = -gradient / curvature
         x = jnp.clip(free, lower, upper)
-        return Vertex(x[None], (curvature * (free - x))[None], (x != free)[None], solved)
+        return Vertex(x[None], (curvature * (free - x))[None], (x != free)[None], rows.normals, solved)
 
     normals = rows.normals[:, 0]
     breaks, pulls = divide(rows.limits, normals), rows.caps * normals
@@ -177,7 +185,5 @@ def _solve_on_line(curvature: Array, gradient: Array, rows: Rows, lower: Array, 
     )
     # The bound takes the load if it can, and otherwise the row with the most strength.
     active = holds & mark_largest(jnp.where(holds, jnp.append(jnp.abs(pulls), jnp.inf), 0))
-    multipliers = divide(push, jnp.append(normals, 1), active) + jnp.append(
-        jnp.where(capped, rows.caps, 0), 0
-    )
-    return Vertex(x[None], multipliers, active, solved)
+    multipliers = divide(push, jnp.append(normals, 1), active) + jnp.append(jnp.where(capped, rows.caps, 0), 0)
+    return Vertex(x[None], multipliers, active, divide(1.0, normals, active[:-1])[:, None], solved)

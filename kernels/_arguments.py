@@ -1,5 +1,6 @@
 """Conversion of arguments to arrays, with errors that name the argument."""
 
+import operator
 from typing import Any
 
 import jax
@@ -37,3 +38,13 @@ def as_vector(value: Any, name: str, size: int | None = None, dtype: Any = None)
 def known(array: Any) -> np.ndarray | None:
     """The array's values, or None while it is being traced."""
     return None if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+def checked_count(value: Any, name: str, least: int) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a fixed whole number, got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count

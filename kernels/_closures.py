@@ -25,9 +25,7 @@ class _Code:
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        identities = [
-            (id(getattr(f, "__func__", f)), id(getattr(f, "__self__", None))) for f in self._callables
-        ]
+        identities = [(id(getattr(f, "__func__", f)), id(getattr(f, "__self__", None))) for f in self._callables]
         return self._layout, identities, str(self.jaxpr)
 
     def __hash__(self) -> int:

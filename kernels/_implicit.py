@@ -82,7 +82,5 @@ def implicit_minimum(
     slots = slots.astype(x.dtype)
     held = jnp.where(active, 0, normalised)
     conditions = _Stationarity(program, bound, scale, weights, slots, held)
-    x, packed = jnp.split(
-        implicit_root(conditions, jnp.concatenate([x, matvec(slots, normalised)]), solved), 2
-    )
+    x, packed = jnp.split(implicit_root(conditions, jnp.concatenate([x, matvec(slots, normalised)]), solved), 2)
     return x, ((held + vecmat(packed, slots)) * weights / weights[0])[1:]

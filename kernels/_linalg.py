@@ -73,9 +73,7 @@ def whiten(matrix: Array, floor: Array) -> tuple[Array, Array]:
         column = jnp.where(positions > j, rest[j], 0)
         pivot = jnp.maximum(jnp.maximum(jnp.abs(rest[j, j]), floor), magnitude(column) ** 2 / bound)
         scaled = factor[j] * jax.lax.rsqrt(pivot)
-        factor = jnp.where(
-            (positions == j)[:, None], scaled[None, :], factor - outer(column / pivot, factor[j])
-        )
+        factor = jnp.where((positions == j)[:, None], scaled[None, :], factor - outer(column / pivot, factor[j]))
         definite &= rest[j, j] >= pivot * (1 - precision(matrix, 0.5))
         return rest - outer(column / pivot, column), factor, definite
 

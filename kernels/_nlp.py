@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ._arguments import as_vector
 from ._closures import hoist
+from ._compiling import compiled
 from ._implicit import Function
 from ._small import any_of, project
 from ._sqp import Box, differentiable, sqp, typical_scale
@@ -73,16 +74,14 @@ def _nothing(x: Array) -> Array:
     return jnp.zeros(0, x.dtype)
 
 
-@eqx.filter_jit
+@compiled
 def minimise(
     program: Function, start: Array, box: Box, n_inequalities: int, n_equalities: int, max_steps: int = 300
 ) -> NLPSolution:
     """`solve_nlp` for a PyTree `program` that stacks cost, inequalities and equalities."""
     m = n_inequalities + n_equalities
     multipliers = jnp.zeros(m, start.dtype)
-    found = sqp(
-        program, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, leave_saddles=True
-    )
+    found = sqp(program, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, leave_saddles=True)
     found = differentiable(program, box, found)
     status = first_status((any_of(box.lower > box.upper), Status.INFEASIBLE), otherwise=found.status)
     cost = program(found.x)[0]

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._active_set import Rows, Vertex, solve_whitened
+from ._active_set import Rows, Vertex, merge_mirrored, solve_whitened
 from ._arguments import as_floats, as_vector
+from ._compiling import compiled
 from ._implicit import implicit_minimum
 from ._linalg import is_positive_definite, whiten
 from ._small import all_finite, all_of, any_of, divide, dot, magnitude, matvec, precision, vecmat
@@ -56,9 +57,7 @@ def solve_qp(P: Any, q: Any, G: Any = None, h: Any = None, A: Any = None, b: Any
     return _solve(_Quadratic((P + P.T) / 2, q, jnp.concatenate([G, A]), jnp.concatenate([h, b])), b.size)
 
 
-def _checked_rows(
-    matrix: Any, vector: Any, matrix_name: str, vector_name: str, q: Array
-) -> tuple[Array, Array]:
+def _checked_rows(matrix: Any, vector: Any, matrix_name: str, vector_name: str, q: Array) -> tuple[Array, Array]:
     if (matrix is None) != (vector is None):
         raise ValueError(f"{matrix_name} and {vector_name} must be given together")
     if matrix is None:
@@ -67,11 +66,9 @@ def _checked_rows(
     return as_floats(matrix, matrix_name, (vector.size, q.size), q.dtype), vector
 
 
-@eqx.filter_jit
+@compiled
 def _solve(program: _Quadratic, n_equalities: int) -> QPSolution:
-    hessian, gradient, normals, limits = frozen(
-        (program.hessian, program.gradient, program.normals, program.limits)
-    )
+    hessian, gradient, normals, limits = frozen((program.hessian, program.gradient, program.normals, program.limits))
     m, n = normals.shape
     split = m - n_equalities
     # Unit curvature for every variable that has any, so that units do not decide what counts as singular.
@@ -84,12 +81,9 @@ def _solve(program: _Quadratic, n_equalities: int) -> QPSolution:
 
     both_ways = jnp.concatenate([limits, -limits[split:]])
     slack = precision(limits, 0.9) * jnp.where(jnp.isinf(both_ways), 0, jnp.abs(both_ways))
-    rows = Rows(
-        jnp.concatenate([normals, -normals[split:]]), both_ways, jnp.full_like(both_ways, jnp.inf), slack
-    )
-    x, multipliers, active, status = _proximal_steps(hessian, gradient, rows)
-    multipliers = size * multipliers[:m].at[split:].add(-multipliers[m:])
-    active = active[:m].at[split:].max(active[m:])
+    rows = Rows(jnp.concatenate([normals, -normals[split:]]), both_ways, jnp.full_like(both_ways, jnp.inf), slack)
+    x, multipliers, active, _, status = _proximal_steps(hessian, gradient, rows)
+    multipliers, active = size * merge_mirrored(multipliers, m, n_equalities), merge_mirrored(active, m, n_equalities)
 
     finite = all_finite(hessian, gradient, normals) & ~any_of(jnp.isnan(limits))
     convex = is_positive_definite(hessian + precision(x, 0.7) * jnp.eye(n, dtype=x.dtype))
@@ -139,8 +133,6 @@ def _proximal_steps(hessian: Array, gradient: Array, rows: Rows) -> Vertex:
         )
         return new._replace(status=status), count + 1
 
-    none_active = jnp.zeros(rows.limits.size, bool)
-    start = Vertex(
-        jnp.zeros_like(gradient), jnp.zeros_like(rows.limits), none_active, jnp.int32(Status.RUNNING)
-    )
+    none = jnp.zeros_like(rows.limits)
+    start = Vertex(jnp.zeros_like(gradient), none, none > 0, jnp.zeros_like(rows.normals), jnp.int32(Status.RUNNING))
     return lax.while_loop(lambda carry: carry[0].status == Status.RUNNING, advance, (start, jnp.int32(1)))[0]

@@ -40,7 +40,7 @@ class _Newton(NamedTuple):
     inverse: Array
     damping: Array
     status: Array
-    count: Array
+    steps: Array
 
 
 def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | None = None) -> _Newton:
@@ -73,17 +73,15 @@ def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | N
         )
         status = first_status(
             (converged, Status.CONVERGED),
-            (~finite & ((old.count == 0) | (new.damping < precision(x))), Status.NONFINITE),
+            (~finite & ((old.steps == 0) | (new.damping < precision(x))), Status.NONFINITE),
             ((new.damping < precision(x)) | (magnitude(new.step) == 0), Status.SOLVER_FAILED),
-            (old.count + 1 >= max_steps, Status.MAX_STEPS),
+            (old.steps + 1 >= max_steps, Status.MAX_STEPS),
             otherwise=Status.RUNNING,
         )
-        return new._replace(status=status, count=old.count + 1)
+        return new._replace(status=status, steps=old.steps + 1)
 
     zero = jnp.zeros_like(guess)
-    start = _Newton(
-        guess, zero, jnp.diag(zero), jnp.ones((), guess.dtype), jnp.int32(Status.RUNNING), jnp.int32(0)
-    )
+    start = _Newton(guess, zero, jnp.diag(zero), jnp.ones((), guess.dtype), jnp.int32(Status.RUNNING), jnp.int32(0))
     end = lax.while_loop(lambda state: state.status == Status.RUNNING, advance, start)
     return end._replace(x=jnp.where(end.status == Status.CONVERGED, end.x + end.step, end.x))
 
@@ -93,12 +91,10 @@ def root_of(residual: Function, guess: Array, max_steps: int = 100, max_move: Ar
     end = newton(frozen(residual), frozen(guess), max_steps, frozen(max_move))
     solved = end.status == Status.CONVERGED
     x = implicit_root(residual, end.x, solved)
-    return Root(jnp.where(solved, x, jnp.nan), x, end.status, end.count)
+    return Root(jnp.where(solved, x, jnp.nan), x, end.status, end.steps)
 
 
-def find_root(
-    residual: Callable[[Array], Any], guess: Any, *, max_steps: int = 100, max_move: Any = None
-) -> Root:
+def find_root(residual: Callable[[Array], Any], guess: Any, *, max_steps: int = 100, max_move: Any = None) -> Root:
     """Solves `residual(x) = 0` by damped Newton steps from `guess`.
 
     The root has implicit derivatives, of any order and in both modes, by whatever `residual` closes over.
@@ -112,12 +108,8 @@ def find_root(
     guess = as_floats(guess, "guess")
     flat = hoist(lambda x: jnp.ravel(jnp.asarray(residual(x.reshape(guess.shape)))), guess.ravel())
     if flat.output.size != guess.size:
-        raise ValueError(
-            f"residual must return one value per unknown: expected {guess.size}, got {flat.output.size}"
-        )
+        raise ValueError(f"residual must return one value per unknown: expected {guess.size}, got {flat.output.size}")
     if max_move is not None:
         max_move = jnp.broadcast_to(jnp.asarray(max_move, guess.dtype), guess.shape).ravel()
     root = root_of(flat, guess.ravel(), max_steps, max_move)
-    return Root(
-        root.x.reshape(guess.shape), root.last_iterate.reshape(guess.shape), root.status, root.iterations
-    )
+    return Root(root.x.reshape(guess.shape), root.last_iterate.reshape(guess.shape), root.status, root.iterations)

@@ -20,9 +20,7 @@ _SHORT_AXIS = 8
 _SHORT_LOOP = 4
 
 
-def _reduction(
-    combine: Callable[[Array, Array], Array], reduce: Callable[..., Array]
-) -> Callable[..., Array]:
+def _reduction(combine: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[..., Array]:
     @functools.partial(jax.jit, static_argnames="axis", inline=True)
     def along(x: Array, axis: int = -1) -> Array:
         axis %= x.ndim

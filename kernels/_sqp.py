@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ._active_set import Rows, Vertex, solve_boxed
+from ._active_set import Rows, Vertex, merge_mirrored, solve_boxed
 from ._implicit import Function, implicit_minimum
 from ._linalg import is_positive_definite, whiten
-from ._small import all_finite, all_of, any_of, divide, dot, magnitude, matmul, matvec, precision
+from ._small import all_finite, all_of, any_of, divide, dot, magnitude, matmul, matvec, precision, vecmat
 from ._status import Status, first_status
 from ._trees import choose, frozen
 
@@ -35,6 +35,7 @@ class Minimum(NamedTuple):
     """The end of an SQP solve. `multipliers` and `active` cover the constraints, then the bounds."""
 
     x: Array
+    values: Array  # Of the program, a negligible step before `x`.
     multipliers: Array
     active: Array
     violated: Array
@@ -55,6 +56,8 @@ class _Iterate(NamedTuple):
     x: Array
     values: Array
     step: Array
+    bend: Array  # Trials lie on the arc x + t·step + t²·bend, which follows curved active constraints.
+    response: Array
     multipliers: Array
     active: Array
     violated: Array
@@ -66,7 +69,7 @@ class _Iterate(NamedTuple):
     nudged: Array
     nudges: Array
     status: Array
-    count: Array
+    steps: Array
 
 
 def typical_scale(lower: Array, upper: Array, start: Array) -> Array:
@@ -136,12 +139,10 @@ def _quadratic_step(
         rows = Rows(*(jnp.concatenate([a, b[split:]]) for a, b in zip(rows, opposite, strict=True)))
     lower = jnp.maximum((box.lower - x) / box.scale, -_LONGEST_MOVE * reach)
     upper = jnp.minimum((box.upper - x) / box.scale, _LONGEST_MOVE * reach)
-    step, multipliers, active, status = solve_boxed(whitening, at.jacobian[0], rows, lower, upper, slack)
+    step, multipliers, active, response, status = solve_boxed(whitening, at.jacobian[0], rows, lower, upper, slack)
     if n_equalities:
-        mirrored = slice(m, m + n_equalities)
-        multipliers = jnp.delete(multipliers.at[split:m].add(-multipliers[mirrored]), mirrored)
-        active = jnp.delete(active.at[split:m].max(active[mirrored]), mirrored)
-    return Vertex(step, multipliers, active, status), (jnp.abs(multipliers[:m]) >= caps) & ~active[:m]
+        multipliers, active, response = (merge_mirrored(a, m, n_equalities) for a in (multipliers, active, response))
+    return Vertex(step, multipliers, active, response, status), (jnp.abs(multipliers[:m]) >= caps) & ~active[:m]
 
 
 def sqp(
@@ -152,8 +153,9 @@ def sqp(
     *,
     n_equalities: int = 0,
     priorities: Array | float = 1.0,
-    max_steps: int = 150,
+    max_steps: Array | int = 150,
     leave_saddles: bool = False,
+    wanted: Array | bool = True,
 ) -> Minimum:
     """A local minimum of `program(x)[0]`, whose other entries are inequalities and then equalities.
 
@@ -166,6 +168,7 @@ def sqp(
         priorities: The relative weight of each constraint's violation, where not all can be met.
         max_steps: The most evaluations of `program`.
         leave_saddles: Whether to move on from a stationary point with negative curvature.
+        wanted: Whether the result is used. If not, no step is taken, so that a batch need not wait.
     """
     program, start, box, multipliers = frozen((program, start, box, multipliers))
     m, n = multipliers.size, start.size
@@ -193,9 +196,19 @@ def sqp(
         harmless = (lagrangian_falls & hugs) | (distance < precision(start, 0.35))
         return lowers, harmless & (old.length == 1) & (distance <= old.allowance)
 
+    def shortened(old: _Iterate, at: _Expansion) -> _Iterate:
+        """The next trial after a refused one: first bent back onto the active constraints, then shorter."""
+        if m == 0 or n == 1:
+            return old._replace(length=old.length * 0.4)
+        drift = jnp.where(old.active[:m], at.values[1:] - (1 - old.length) * old.values[1:], 0)
+        bend = old.bend - vecmat(drift, old.response) / old.length**2
+        usable = all_finite(bend) & (old.length * magnitude(bend) < magnitude(old.step))
+        again = usable & (old.length == 1) & (magnitude(old.bend) == 0) & (magnitude(bend) > precision(bend, 0.75))
+        return old._replace(bend=jnp.where(usable, bend, 0), length=jnp.where(again, 1, old.length * 0.4))
+
     def advance(old: _Iterate) -> _Iterate:
-        first = old.count == 0
-        x = moved(old.x, old.length * old.step)
+        first = old.steps == 0
+        x = moved(old.x, old.length * (old.step + old.length * old.bend))
         at = _expand(program, x, old.multipliers[:m], box.scale)
         finite = all_finite(*at)
         lowers, exempt = acceptable(old, at)
@@ -210,8 +223,8 @@ def sqp(
         kept = vertex.active & old.active
         multipliers = vertex.multipliers + jnp.where(kept, stiffness * jnp.append(changes[1:], step), 0)
         multipliers = jnp.where(multipliers * vertex.multipliers > 0, multipliers, vertex.multipliers)
-        wanted = 1.5 * jnp.abs(vertex.multipliers[:m])
-        penalties = jnp.minimum(jnp.maximum(wanted, (old.penalties + wanted) / 2), caps)
+        needed = 1.5 * jnp.abs(vertex.multipliers[:m])
+        penalties = jnp.minimum(jnp.maximum(needed, (old.penalties + needed) / 2), caps)
         relief = violation(at.values[1:]) - violation(at.values[1:] + changes[1:])
 
         # A short step proves little if stale multipliers or a released row have inflated the Hessian.
@@ -230,6 +243,8 @@ def sqp(
             x=x,
             values=at.values,
             step=step,
+            bend=jnp.zeros_like(step),
+            response=jnp.where(nudged, 0, vertex.response),
             multipliers=multipliers,
             active=vertex.active,
             violated=violated,
@@ -245,23 +260,25 @@ def sqp(
                 (done & ~nudged, ending),
                 otherwise=Status.RUNNING,
             ),
-            count=old.count,
+            steps=old.steps,
         )
         stuck = old.length * magnitude(old.step) < precision(x)
         failure = first_status((~finite, Status.NONFINITE), otherwise=Status.SOLVER_FAILED)
-        retry = old._replace(length=old.length * 0.4, status=jnp.where(stuck, failure, old.status))
+        retry = shortened(old, at)._replace(status=jnp.where(stuck, failure, old.status))
         new = choose(finite & (first | old.nudged | lowers | exempt), new, retry)
-        exhausted = (new.status == Status.RUNNING) & (old.count + 1 >= max_steps)
+        exhausted = (new.status == Status.RUNNING) & (old.steps + 1 >= max_steps)
         status = first_status(
             (exhausted & ~finite, Status.NONFINITE), (exhausted, Status.MAX_STEPS), otherwise=new.status
         )
-        return new._replace(status=status, count=old.count + 1)
+        return new._replace(status=status, steps=old.steps + 1)
 
     one = jnp.ones((), start.dtype)
     initial = _Iterate(
         x=start,
         values=jnp.zeros(m + 1, start.dtype),
         step=jnp.zeros_like(start),
+        bend=jnp.zeros_like(start),
+        response=jnp.zeros((m, n), start.dtype),
         multipliers=jnp.append(multipliers, jnp.zeros_like(start)),
         active=jnp.append(multipliers != 0, (start <= box.lower) | (start >= box.upper)),
         violated=jnp.zeros(m, bool),
@@ -272,15 +289,15 @@ def sqp(
         allowance=one,
         nudged=jnp.array(False),
         nudges=jnp.int32(0),
-        status=jnp.int32(Status.RUNNING),
-        count=jnp.int32(0),
+        status=first_status((wanted, Status.RUNNING), otherwise=Status.MAX_STEPS),
+        steps=jnp.int32(0),
     )
     end = lax.while_loop(lambda iterate: iterate.status == Status.RUNNING, advance, initial)
     x = jnp.where(is_solved(end.status), moved(end.x, end.step), end.x)
     on_bound = is_solved(end.status) & end.active[m:]
     x = jnp.where(on_bound, jnp.where(x - box.lower < box.upper - x, box.lower, box.upper), x)
     multipliers = end.multipliers / jnp.append(jnp.ones(m, x.dtype), box.scale)
-    return Minimum(x, multipliers, end.active, end.violated, end.sizes, end.status, end.count)
+    return Minimum(x, end.values, multipliers, end.active, end.violated, end.sizes, end.status, end.steps)
 
 
 def is_solved(status: Array) -> Array:

@@ -40,6 +40,4 @@ def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array
 
 def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`update(tree)` if the condition holds. Unlike a batched `cond`, it is skipped if no member needs it."""
-    return lax.cond(
-        anywhere(condition), lambda old: choose(condition, update(old), old), lambda old: old, tree
-    )
+    return lax.cond(anywhere(condition), lambda old: choose(condition, update(old), old), lambda old: old, tree)

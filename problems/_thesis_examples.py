@@ -25,9 +25,7 @@ def _unconstrained(model: Function, plant: Function, u0: list[float], descriptio
 
 
 def _constrained(model: Function, plant: Function, u0: list[float], description: str) -> Benchmark:
-    problem = Problem(
-        model, _first_output, constraints=_other_outputs, lower=[0] * len(u0), upper=[1] * len(u0)
-    )
+    problem = Problem(model, _first_output, constraints=_other_outputs, lower=[0] * len(u0), upper=[1] * len(u0))
     return Benchmark(problem, plant, jnp.array(u0), description)
 
 
@@ -42,15 +40,11 @@ def _shifted_parabola(u: Array) -> Array:
 
 
 def steep_plant() -> Benchmark:
-    return _unconstrained(
-        lambda u: u**2 / 4, _shifted_parabola, [0.0], "A plant four times as curved as its model"
-    )
+    return _unconstrained(lambda u: u**2 / 4, _shifted_parabola, [0.0], "A plant four times as curved as its model")
 
 
 def steep_model() -> Benchmark:
-    return _unconstrained(
-        lambda u: 5 * u**2, _shifted_parabola, [0.0], "A model so curved that the best gain is 5"
-    )
+    return _unconstrained(lambda u: 5 * u**2, _shifted_parabola, [0.0], "A model so curved that the best gain is 5")
 
 
 def bowl(n: int) -> Benchmark:
@@ -66,9 +60,7 @@ def four_fixed_points() -> Benchmark:
         return 1 / 4 - u**2 / 4 + u**3 / 4 + u**4 / 16 - 3 * u**5 / 20 + u**6 / 24
 
     # The model's optimum, 0, is this plant's maximum, which no first-order method leaves.
-    return _unconstrained(
-        lambda u: u**2 / 4, plant, [-0.5], "A plant with two minima, a maximum and a saddle"
-    )
+    return _unconstrained(lambda u: u**2 / 4, plant, [-0.5], "A plant with two minima, a maximum and a saddle")
 
 
 def concave_limit() -> Benchmark:
@@ -100,9 +92,7 @@ def _plant_with_hole(u: Array) -> Array:
 
 def wrong_limit() -> Benchmark:
     def model(u: Array) -> Array:
-        return jnp.stack(
-            [_quadratic(u, (0.5, 0.6), 2, -1.1, 2), 0.75 - _quadratic(u, (1.2, 0.1), 1.7, 0.51, 1.7)]
-        )
+        return jnp.stack([_quadratic(u, (0.5, 0.6), 2, -1.1, 2), 0.75 - _quadratic(u, (1.2, 0.1), 1.7, 0.51, 1.7)])
 
     model_optimum = [0.217698, 0.460097]
     return _constrained(model, _plant_with_hole, model_optimum, "An active limit that the model has wrong")

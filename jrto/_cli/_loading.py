@@ -1,0 +1,73 @@
+"""Finds the problem and the method that the command line names."""
+
+import contextlib
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import jrto
+from jrto import problems
+
+_METHODS = {kind.__name__: kind for kind in (jrto.ISO, jrto.MA, jrto.MFCA, jrto.KMFCA, jrto.KMFCaA)}
+
+
+def _import_file(path: Path) -> Any:
+    if not path.is_file():
+        raise ValueError(f"there is no file {str(path)!r}")
+    spec = importlib.util.spec_from_file_location(f"_jrto_user_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{str(path)!r} is not a Python file")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.resolve().parent))
+    spec.loader.exec_module(module)
+    return module
+
+
+def _object_in_file(path: Path, attribute: str) -> Any:
+    """The object, or what it returns if it is a function. What the file prints goes to standard error."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            module = _import_file(path)
+            if not hasattr(module, attribute):
+                found = [key for key, value in vars(module).items() if isinstance(value, jrto.Benchmark)]
+                raise ValueError(f"{path} has no object {attribute!r}; its benchmarks are {found or 'none'}")
+            value = getattr(module, attribute)
+            return value() if callable(value) else value
+    except Exception as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path.absolute()]
+        if not lines and isinstance(error, ValueError):
+            raise
+        place = f"{path}, line {lines[-1]}" if lines else f"{path}:{attribute}"
+        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
+
+
+def load_object(name: str) -> Any:
+    """A shipped benchmark, or the object that `file.py:object` names."""
+    if name.endswith(".py"):
+        raise ValueError(f"name the object in the file too, as in {name}:benchmark")
+    if ":" not in name:
+        return problems.load(name)
+    path, _, attribute = name.rpartition(":")
+    return _object_in_file(Path(path), attribute)
+
+
+def load_benchmark(name: str) -> jrto.Benchmark:
+    """The named problem with its plant: anything with those two attributes or keys, or a tuple of them."""
+    value = load_object(name)
+    if isinstance(value, tuple | list) and len(value) in (2, 3):
+        value = dict(zip(("problem", "plant", "u0"), value, strict=False))
+    fields: Any = value if isinstance(value, dict) else {k: getattr(value, k, None) for k in ("problem", "plant", "u0")}
+    if not isinstance(fields.get("problem"), jrto.Problem) or fields.get("plant") is None:
+        raise ValueError(f"{name} must be a jrto.Benchmark(problem, plant, u0), got {type(value).__name__}")
+    return jrto.Benchmark(fields["problem"], fields["plant"], fields.get("u0"))
+
+
+def load_method(name: str, structure: str, gain: float | None = None) -> jrto.Method:
+    kind: Any = next((kind for key, kind in _METHODS.items() if key.lower() == name.lower()), None)
+    if kind is None:
+        raise ValueError(f"unknown method {name!r}: expected one of {', '.join(_METHODS)}")
+    if gain is not None and kind is not jrto.MA:
+        raise ValueError(f"--gain applies to MA, not to {kind.__name__}")
+    return kind(structure.upper(), **({} if gain is None else {"gain": gain}))

@@ -1,0 +1,38 @@
+"""What surrounds every command: the compilation cache, and mistakes turned into short messages."""
+
+import contextlib
+import gc
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import typer
+
+
+def _check_plot_file(path: Path) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise ValueError(f"--plot needs a file name that ends in one of {', '.join(formats)}, got {str(path)!r}")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot cannot write {str(path)!r}: the folder does not exist")
+
+
+@contextlib.contextmanager
+def command(plot: Path | None = None) -> Iterator[None]:
+    """Ends with exit code 2 on a user's mistake. The plot's file is checked before any work is done."""
+    # Tracing makes millions of objects that stay alive, and collecting among them takes a fifth of its time.
+    gc.set_threshold(200_000, 50, 50)
+    from ._cache import use_compilation_cache
+
+    try:
+        use_compilation_cache()
+        if plot is not None:
+            _check_plot_file(plot)
+        yield
+    except BrokenPipeError:
+        raise
+    except (ValueError, TypeError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise typer.Exit(2) from None

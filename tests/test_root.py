@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, quick
+from scipy.optimize import fsolve
+
+from jrto import Status
+from jrto.kernels import find_root
+
+
+@pytest.mark.parametrize("n", [1, 2, 4, 15])
+def test_agrees_with_scipy_whatever_the_equations_units(n):
+    rng = np.random.default_rng(n)
+    coupling, targets = rng.normal(size=(n, n)) / n, 3 * rng.normal(size=(10, n))
+    units = 10.0 ** rng.integers(-6, 7, n)
+    residual = lambda x, target, xp: x + x**3 + xp.tanh(coupling @ x) / 2 - target
+    found = quick(jax.vmap(lambda t: find_root(lambda x: units * residual(x, t, jnp), jnp.zeros(n))))(targets)
+    assert (found.status == Status.CONVERGED).all()
+    close(found.x, [fsolve(residual, np.cbrt(t), args=(t, np), xtol=1e-10) for t in targets])
+
+
+def test_damping_rescues_a_start_from_which_newton_diverges():
+    close(find_root(lambda x: jnp.arctan(x - 1), 20.0).x, 1)
+    close(find_root(jnp.log, 50.0).x, 1)
+
+
+def test_a_root_at_zero():
+    found = find_root(lambda x: jnp.sin(x) + x**2, [0.3, 0.0])
+    assert found.status == Status.CONVERGED
+    close(found.x, 0)
+
+
+@pytest.mark.parametrize("residual", [lambda x: x**2 + 1, lambda x: jnp.sqrt(-x), lambda x: 0 * x + 1, jnp.exp])
+def test_no_root_gives_a_status_and_nan(residual):
+    found = find_root(residual, 0.7)
+    assert found.status != Status.CONVERGED
+    assert np.isnan(found.x) and np.isfinite(found.last_iterate)
+
+
+def test_derivatives_match_the_closed_form():
+    root = lambda a: find_root(lambda x: x**2 - a, 1.0).x
+    close(jax.grad(root)(4.0), 1 / 4)
+    close(jax.jacfwd(jax.grad(root))(4.0), -1 / 32)
+    close(jax.grad(jax.jacfwd(jax.jacfwd(root)))(4.0), 3 / 256)
+
+
+def test_wrong_number_of_equations():
+    with pytest.raises(ValueError, match="expected 2, got 1"):
+        find_root(jnp.sum, [1, 2])
