@@ -9,16 +9,19 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from . import kernels
 from ._benchmark import Benchmark
-from ._correction import correct
+from ._correction import correct, inconsistency
 from ._gradients import Exact
 from ._grid import Grid, grid
 from ._method import Method, State, StepInfo
 from ._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
+from ._network import Network, Submodel
 from ._optimum import Optimum, optimum
 from ._plots import plot_run
 from ._problem import Problem
 from ._result import Result
 from ._run import run
+from ._structure_plots import plot_structures
+from ._structure_study import StructureComparison, StructureStudy
 from ._sweep import sweep
 from .kernels import Status
 
@@ -32,17 +35,23 @@ __all__ = [
     "Grid",
     "KMFCaA",
     "Method",
+    "Network",
     "Optimum",
     "Problem",
     "Result",
     "State",
     "Status",
     "StepInfo",
+    "StructureComparison",
+    "StructureStudy",
+    "Submodel",
     "correct",
     "grid",
+    "inconsistency",
     "kernels",
     "optimum",
     "plot_run",
+    "plot_structures",
     "run",
     "sweep",
 ]

@@ -5,19 +5,27 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._problem import Problem, criteria, point, predict, replaced, split_criteria, traced
+from ._flowsheet import Flowsheet
+from ._network_correction import correct_flowsheet
+from ._problem import Problem, box_around, criteria, point, predict, replaced, split_criteria, traced
 from .kernels._arguments import as_floats, as_vector
 from .kernels._small import matvec, total
+from .kernels._trees import frozen
 
 Structure = str | tuple[str, ...]
 
 
 def checked_structure(structure: Any) -> Structure:
-    if structure not in ("D", "I"):
-        raise ValueError(f"unknown structure {structure!r}: expected 'D' or 'I'")
-    return structure
+    if isinstance(structure, str) and structure in ("D", "I", "A", "B"):
+        return structure
+    if isinstance(structure, tuple | list) and structure and all(kind in ("A", "B") for kind in structure):
+        return tuple(structure)
+    raise ValueError(
+        f"unknown structure {structure!r}: expected 'D', 'I', 'A', 'B', or a tuple of 'A' and 'B', one per submodel"
+    )
 
 
 class _Modified(eqx.Module):
@@ -60,9 +68,24 @@ def _correct_outputs(problem: Problem, u: Array, y: Array, jacobian: Array) -> P
     return replaced(problem, model=_Modified(problem.model, y - predicted, jacobian - slopes, u))
 
 
-def corrected(problem: Problem, structure: Structure, u: Array, y: Array, jacobian: Array) -> Problem:
-    """`correct` for a traced problem and checked arguments."""
-    return (_correct_criteria if structure == "D" else _correct_outputs)(problem, u, y, jacobian)
+def corrected(
+    problem: Problem, structure: Structure, u: Array, y: Array, jacobian: Array, scale: Array, error: Array
+) -> tuple[Problem, Array]:
+    """`correct` and `inconsistency` for a traced problem. `error` bounds that of each entry of `jacobian`."""
+    submodels = problem.names.submodels
+    if isinstance(structure, tuple) and len(structure) != len(submodels):
+        raise ValueError(
+            f"structure {structure} needs one entry per submodel {submodels}: "
+            f"expected {len(submodels)}, got {len(structure)}"
+        )
+    if structure in ("D", "I") or not isinstance(problem.model, Flowsheet):
+        # On a single submodel that reads all the inputs, A and B are I.
+        stage = _correct_criteria if structure == "D" else _correct_outputs
+        return stage(problem, u, y, jacobian), jnp.zeros(len(submodels), u.dtype)
+    kinds = (structure,) * len(submodels) if isinstance(structure, str) else structure
+    scale = jnp.where(problem.lower < problem.upper, scale, 0)
+    model, misses = correct_flowsheet(problem.model, kinds, point(problem, u), y, jacobian, scale, error)
+    return replaced(problem, model=model), misses
 
 
 def checked_measurement(problem: Problem, y: Any, jacobian: Any) -> tuple[Array, Array]:
@@ -70,16 +93,33 @@ def checked_measurement(problem: Problem, y: Any, jacobian: Any) -> tuple[Array,
     return as_vector(y, "y", n_outputs, dtype), as_floats(jacobian, "jacobian", (n_outputs, problem.lower.size), dtype)
 
 
+def _checked_correction(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> tuple[Problem, Array]:
+    problem = traced(problem)
+    u = as_vector(u, "u", problem.lower.size, problem.lower.dtype)
+    y, jacobian = checked_measurement(problem, y, jacobian)
+    scale = frozen(box_around(problem, u).scale)
+    return corrected(problem, checked_structure(structure), u, y, jacobian, scale, jnp.zeros_like(jacobian))
+
+
 def correct(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> Problem:
     """The problem, corrected so that its values and gradients at `u` are the plant's.
 
     Args:
         problem: The problem on the model.
-        structure: Where the affine terms go: `"D"` on the cost and constraints, `"I"` on the outputs.
+        structure: Where the affine terms go. `"D"`: on the cost and constraints. `"I"`: on the outputs.
+            `"A"`: on each submodel, in the inputs `u`. `"B"`: on each submodel, in its own inputs, which
+            matches the gradients only if the model is consistent: see `inconsistency`. A tuple gives
+            `"A"` or `"B"` for each submodel.
         u: The applied inputs.
         y: The plant's outputs there.
         jacobian: The plant's dy/du there.
     """
-    problem = traced(problem)
-    u = as_vector(u, "u", problem.lower.size, problem.lower.dtype)
-    return corrected(problem, checked_structure(structure), u, *checked_measurement(problem, y, jacobian))
+    return _checked_correction(problem, structure, u, y, jacobian)[0]
+
+
+def inconsistency(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> dict[str, Array]:
+    """For each submodel, by name, the share of the plant's gradient that its correction cannot match.
+
+    It is exactly zero for a consistent submodel. The arguments are those of `correct`.
+    """
+    return dict(zip(problem.names.submodels, _checked_correction(problem, structure, u, y, jacobian)[1], strict=True))

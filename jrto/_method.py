@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._correction import Structure, checked_measurement
+from ._correction import Structure, checked_measurement, corrected
 from ._problem import Problem, box_around, checked_start, traced
 from .kernels._arguments import as_floats, known
 from .kernels._compiling import compiled
@@ -37,6 +37,7 @@ class StepInfo(eqx.Module):
         multipliers: The subproblem's, for the constraints and then the equalities.
         bound_multipliers: One per input: positive at an upper bound, negative at a lower one.
         infeasible: Whether the corrected problem was infeasible, so that the step goes to least violation.
+        inconsistency: For each submodel, the share of the plant's gradient that its correction misses.
         residual: How far the method wants to move, as a share of the inputs' ranges; NaN if the model or
             the measurement is not finite at the applied input.
         status: `Status.RUNNING`, or why to stop.
@@ -47,6 +48,7 @@ class StepInfo(eqx.Module):
     multipliers: Array
     bound_multipliers: Array
     infeasible: Array
+    inconsistency: Array
     residual: Array
     status: Array
 
@@ -55,6 +57,7 @@ class Situation(NamedTuple):
     """What a method knows when it decides."""
 
     problem: Problem
+    corrected: Problem
     state: State
     y: Array
     jacobian: Array
@@ -106,7 +109,9 @@ class Method(eqx.Module):
     ) -> tuple[State, StepInfo]:
         box = Box(problem.lower, problem.upper, state._scale)
         lengths = frozen(yardstick(box.scale, state._extent))
-        new = self._propose(Situation(problem, state, y, jacobian, box, lengths, jnp.asarray(wanted)))
+        error = jnp.zeros_like(jacobian)
+        matched, misses = corrected(problem, self.structure, state.u, y, jacobian, frozen(box.scale), error)
+        new = self._propose(Situation(problem, matched, state, y, jacobian, box, lengths, jnp.asarray(wanted)))
 
         defined = new.defined & all_finite(y, jacobian)
         wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
@@ -115,6 +120,7 @@ class Method(eqx.Module):
             (any_of(box.lower > box.upper), Status.INFEASIBLE),
             (~defined | (new.status == Status.NONFINITE), Status.NONFINITE),
             (~is_solved(new.status) | ~all_finite(new.u), Status.SOLVER_FAILED),
+            ((residual <= tol) & any_of(misses > 0), Status.INCONSISTENT),
             ((residual <= tol) & new.infeasible, Status.INFEASIBLE),
             (residual <= tol, Status.CONVERGED),
             otherwise=Status.RUNNING,
@@ -123,7 +129,9 @@ class Method(eqx.Module):
         multipliers = frozen(new.multipliers)
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
         following = State(new.u, box.scale, extent, jnp.where(new.infeasible, 0, multipliers[:m]), new.memory)
-        info = StepInfo(new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, residual, status)
+        info = StepInfo(
+            new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, misses, residual, status
+        )
         return choose((status == Status.RUNNING) | (status == Status.CONVERGED), following, state), info
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._convexify import Expansion, as_is, convexify, expand, nonconvex
-from ._correction import Structure, checked_structure, corrected
+from ._correction import Structure, checked_structure
 from ._gain import VARIANTS, GainLaw, GainMemory, adaptive_law, blank_memory, fixed_law, remember
 from ._method import Method, Proposal, Situation, State, checked_setting
 from ._problem import Problem
@@ -29,7 +29,7 @@ class _FilteredMethod(Method):
 
     def _propose(self, now: Situation) -> Proposal:
         state, box, u = now.state, now.box, now.state.u
-        problem = corrected(now.problem, self.structure, u, now.y, now.jacobian)
+        problem = now.corrected
         at = expand(problem, u, box)
         law = self._gain_law(state, now.lengths)
         v, gain, status, free = self._target(problem, u, at, Search(box, law, state._multipliers, now.wanted))

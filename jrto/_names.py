@@ -14,6 +14,7 @@ class Names:
     cost: str
     constraints: tuple[str, ...]
     equalities: tuple[str, ...]
+    submodels: tuple[str, ...]
     units: tuple[tuple[str, str], ...]
 
     def unit(self, name: str) -> str:

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._flowsheet import Flowsheet
 from ._names import Names, checked_names, with_units
+from ._network import Network, traced_network
 from ._tracing import trace
 from .kernels._arguments import as_vector, known
 from .kernels._closures import Hoisted
@@ -27,7 +29,7 @@ class Problem(eqx.Module):
     Every function may be a plain function, a closure over traced values or an Equinox module.
 
     Args:
-        model: Maps `x` to the vector of outputs `y`.
+        model: Maps `x` to the vector of outputs `y`. A `Network` also names them.
         cost: Maps `(x, y)` to a scalar.
         lower: The inputs' lower bounds, which may be `-inf`.
         upper: The inputs' upper bounds, which may be `inf`, or equal to `lower` to fix an input.
@@ -78,14 +80,21 @@ class Problem(eqx.Module):
         self.scale = None if scale is None else as_vector(scale, "scale", n, dtype)
         self.model, self.cost, self.constraints, self.equalities = model, cost, constraints, equalities
 
-        traced_model, _, traced_constraints, traced_equalities = _trace_all(self)
+        _, y, _, traced_constraints, traced_equalities = _trace_all(self)
+        submodels: tuple[str, ...] = ("model",)
+        if isinstance(model, Network | Flowsheet):
+            wiring = model._wiring if isinstance(model, Network) else model.wiring
+            signals, submodels = wiring.entry_names(wiring.inputs), tuple(part.name for part in wiring.submodels)
+            input_names, disturbance_names = input_names or signals[:n], disturbance_names or signals[n:]
+            output_names = output_names or wiring.entry_names(wiring.outputs)
         names = Names(
             inputs=checked_names("input_names", input_names, n, "u"),
             disturbances=checked_names("disturbance_names", disturbance_names, self.disturbances.size, "d"),
-            outputs=checked_names("output_names", output_names, traced_model.output.size, "y"),
+            outputs=checked_names("output_names", output_names, y.size, "y"),
             cost=cost_name,
             constraints=checked_names("constraint_names", constraint_names, traced_constraints.output.size, "g"),
             equalities=checked_names("equality_names", equality_names, traced_equalities.output.size, "h"),
+            submodels=submodels,
             units=(),
         )
         self.names = with_units(names, units)
@@ -134,12 +143,17 @@ def _x_shape(problem: Problem) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((problem.lower.size + problem.disturbances.size,), problem.lower.dtype)
 
 
-def _trace_all(problem: Problem) -> tuple[Hoisted, Hoisted, Hoisted, Hoisted]:
+def _trace_all(problem: Problem) -> tuple[Model, jax.ShapeDtypeStruct, Hoisted, Hoisted, Hoisted]:
     x = _x_shape(problem)
-    model = trace("the model", problem.model, x=x)
-    y = model.output
+    model = traced_network(problem.model, x) if isinstance(problem.model, Network) else problem.model
+    if isinstance(model, Flowsheet):
+        y = jax.ShapeDtypeStruct((model.wiring.size(*model.wiring.outputs),), x.dtype)
+    else:
+        model = trace("the model", model, x=x)
+        y = model.output
     return (
         model,
+        y,
         trace("the cost", problem.cost, scalar=True, x=x, y=y),
         trace("the constraints", _nothing if problem.constraints is None else problem.constraints, x=x, y=y),
         trace("the equalities", _nothing if problem.equalities is None else problem.equalities, x=x, y=y),
@@ -158,7 +172,7 @@ def traced(problem: Problem) -> Problem:
     """The problem as a PyTree of all the arrays that its functions depend on, as the stages need it."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jrto.Problem, got {type(problem).__name__}")
-    model, cost, constraints, equalities = _trace_all(problem)
+    model, _, cost, constraints, equalities = _trace_all(problem)
     return replaced(problem, model=model, cost=cost, constraints=constraints, equalities=equalities)
 
 

@@ -27,6 +27,7 @@ class Result(eqx.Module):
         infeasible: Whether step k found the corrected problem infeasible, and moved to least violation.
         multipliers: Those of the constraints and then the equalities, as estimated at the last input.
         bound_multipliers: Likewise for the bounds: positive at an upper bound, negative at a lower one.
+        inconsistency: For each submodel, the share of the plant's gradient that its correction misses there.
         iterations: The moves made, so that `u[iterations]` is the last input.
         experiments: Every plant evaluation that a real plant would need, those for gradients included.
         status: A `Status`.
@@ -42,6 +43,7 @@ class Result(eqx.Module):
     infeasible: Array
     multipliers: Array
     bound_multipliers: Array
+    inconsistency: Array
     iterations: Array
     experiments: Array
     status: Array
@@ -88,6 +90,9 @@ class Result(eqx.Module):
             f"Plant: {names.quantity(names.cost, cost[-1])}, from {cost[0]:.9g} at the start",
             f"Active limits: {', '.join(self.active_limits) or 'none'}",
         ]
+        for name, share in zip(names.submodels, np.asarray(self.inconsistency), strict=True):
+            if share > 0:
+                lines.append(f"Submodel {name!r} is inconsistent: it misses {share:.1%} of the plant's gradient.")
         if count := np.count_nonzero(self.infeasible):
             lines.append(f"The corrected problem was infeasible in {count} steps, which went to least violation.")
         return "\n".join(lines)

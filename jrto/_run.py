@@ -1,5 +1,6 @@
 """The RTO loop."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +8,14 @@ from jax import lax
 from jaxtyping import Array
 
 from ._gradients import Exact
-from ._method import Method, State, checked_tolerance
+from ._method import Method, State, StepInfo, checked_tolerance
 from ._modifier_methods import KMFCaA
 from ._optimum import optimum_from
 from ._problem import Model, Problem, centre, checked_start, criteria, split_criteria, traced, traced_plant
 from ._result import Result
 from .kernels._arguments import checked_count
 from .kernels._compiling import compiled
-from .kernels._small import all_finite
+from .kernels._small import all_finite, any_of
 from .kernels._sqp import is_solved
 from .kernels._status import Status, first_status
 from .kernels._trees import choose, update_if
@@ -69,13 +70,18 @@ class _Row(NamedTuple):
 class _Progress(NamedTuple):
     state: State
     row: _Row
-    gain: Array
-    infeasible: Array
-    multipliers: Array
-    bound_multipliers: Array
-    status: Array
+    info: StepInfo  # Of the step taken from `row`, with the run's status.
     points: Array
     experiments: Array
+
+
+def _blank_progress(problem: Problem, state: State) -> _Progress:
+    u, multipliers, names = state.u, state._multipliers, problem.names
+    zero, no, none = jnp.zeros((), u.dtype), jnp.array(False), jnp.int32(0)
+    row = _Row(u, jnp.zeros(len(names.outputs), u.dtype), jnp.append(zero, multipliers), zero, no)
+    misses = jnp.zeros(len(names.submodels), u.dtype)
+    info = StepInfo(u, zero, multipliers, jnp.zeros_like(u), no, misses, zero, jnp.int32(Status.RUNNING))
+    return _Progress(state, row, info, none, none)
 
 
 @compiled
@@ -89,30 +95,23 @@ def _run(
     def experiment(old: _Progress) -> _Progress:
         u = old.state.u
         y, jacobian, count = gradients._measure(problem, plant, u)
-        state, info = method._advance(problem, old.state, y, jacobian, tol, old.status == Status.RUNNING)
-        row = _Row(u, y, criteria(problem, u, y), old.gain, old.infeasible)
+        state, info = method._advance(problem, old.state, y, jacobian, tol, old.info.status == Status.RUNNING)
+        row = _Row(u, y, criteria(problem, u, y), old.info.gain, old.info.infeasible)
         good = all_finite(row.values) & ~jnp.isnan(info.residual)
-        new = old._replace(state=state, row=row, gain=info.gain, infeasible=info.infeasible, points=old.points + 1)
-        new = new._replace(multipliers=info.multipliers, bound_multipliers=info.bound_multipliers)
+        new = choose(good | (old.points == 0), _Progress(state, row, info, old.points + 1, old.experiments), old)
         status = first_status((good, info.status), otherwise=Status.NONFINITE)
-        return choose(good | (old.points == 0), new, old)._replace(status=status, experiments=old.experiments + count)
+        return new._replace(info=dataclasses.replace(new.info, status=status), experiments=old.experiments + count)
 
     def iterate(old: _Progress, _: None) -> tuple[_Progress, _Row]:
-        resting = old._replace(row=old.row._replace(gain=zero, infeasible=no))
-        new = update_if(old.status == Status.RUNNING, experiment, resting)
+        resting = old._replace(row=old.row._replace(gain=start.row.gain, infeasible=start.row.infeasible))
+        new = update_if(old.info.status == Status.RUNNING, experiment, resting)
         return new, new.row
 
-    state = method._start(problem, u0)
-    zero, no, none = jnp.zeros((), u0.dtype), jnp.array(False), jnp.int32(0)
-    outputs, values = jnp.zeros(len(problem.names.outputs), u0.dtype), jnp.append(zero, state._multipliers)
-    row = _Row(u0, outputs, values, zero, no)
-    start = _Progress(
-        state, row, zero, no, state._multipliers, jnp.zeros_like(u0), jnp.int32(Status.RUNNING), none, none
-    )
+    start = _blank_progress(problem, method._start(problem, u0))
     # The last pass moves nothing: it measures the last input and judges it.
     end, rows = lax.scan(iterate, start, length=steps + 1)
 
-    unfinished = end.status == Status.RUNNING
+    info = end.info
     cost, constraints, equalities = split_criteria(problem.names, rows.values)
     return Result(
         u=rows.u,
@@ -122,14 +121,16 @@ def _run(
         equalities=equalities,
         gain=rows.gain[1:],
         infeasible=rows.infeasible[1:],
-        multipliers=end.multipliers,
-        bound_multipliers=end.bound_multipliers,
+        multipliers=info.multipliers,
+        bound_multipliers=info.bound_multipliers,
+        inconsistency=info.inconsistency,
         iterations=end.points - 1,
         experiments=end.experiments,
         status=first_status(
-            (unfinished & end.infeasible, Status.INFEASIBLE),
-            (unfinished, Status.MAX_STEPS),
-            otherwise=end.status,
+            (info.status != Status.RUNNING, info.status),
+            (any_of(info.inconsistency > 0), Status.INCONSISTENT),
+            (info.infeasible, Status.INFEASIBLE),
+            otherwise=Status.MAX_STEPS,
         ),
         names=problem.names,
     )

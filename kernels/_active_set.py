@@ -14,7 +14,6 @@ from ._small import (
     any_of,
     divide,
     dot,
-    first_true,
     magnitude,
     mark_largest,
     matmul,
@@ -95,10 +94,11 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows) -> Vertex:
         room = jnp.where(rates != 0, jnp.maximum(divide(ends - old.multipliers, rates), 0), jnp.inf)
         over = jnp.maximum(dot(old.entering, jnp.where(is_entering, excess(old.point), 0)), 0)
         full = jnp.where(independent, over * dot(free_dual, free_dual), jnp.inf)
-        length = jnp.minimum(full, smallest(room))
+        nearest = smallest(room)
+        length = jnp.minimum(full, nearest)
         blocked = jnp.isinf(length)
-        adds = (full == length) & ~blocked
-        leaving = first_true(room == length) & ~adds & ~blocked
+        adds = (full <= nearest) & ~blocked
+        leaving = mark_largest(-room) & ~adds & ~blocked
         length = jnp.where(blocked, 0, length)
 
         active = (old.active | (is_entering & adds)) & ~leaving
@@ -167,12 +167,15 @@ def _solve_on_line(curvature: Array, gradient: Array, rows: Rows, lower: Array, 
     if not rows.limits.size:
         free = -gradient / curvature
         x = jnp.clip(free, lower, upper)
-        return Vertex(x[None], (curvature * (free - x))[None], (x != free)[None], rows.normals, solved)
+        return Vertex(
+            x[None], (curvature * (free - x))[None], ((free < lower) | (free > upper))[None], rows.normals, solved
+        )
 
     normals = rows.normals[:, 0]
     breaks, pulls = divide(rows.limits, normals), rows.caps * normals
     starts = jnp.append(breaks, -jnp.inf)
-    violated = (normals > 0)[None, :] == (breaks[None, :] <= starts[:, None])
+    passed = (breaks[None, :] <= starts[:, None]) | jnp.eye(starts.size, breaks.size, dtype=bool)
+    violated = (normals > 0)[None, :] == passed
     stationary = -(gradient + total(jnp.where(violated, pulls[None, :], 0))) / curvature
     x = jnp.clip(smallest(jnp.maximum(starts, stationary)), lower, upper)
 

@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from ._small import (
     divide,
+    dot,
     magnitude,
     mark_largest,
     matmul,
@@ -90,3 +91,28 @@ def is_positive_definite(matrix: Array) -> Array:
         return rest - outer(divide(column, rest[j, j]), column), definite & (rest[j, j] > 0)
 
     return repeat(len(matrix), eliminate, (matrix, jnp.array(True)))[1]
+
+
+def pseudo_inverse(matrix: Array, floors: Array) -> Array:
+    """Moore and Penrose's inverse. A row adds rank only if its new part exceeds its own entry of `floors`.
+
+    Pivoted Gram–Schmidt gives matrix = L W, with W's rows orthogonal and L well conditioned, so rows in very
+    different units are no harm (Peters and Wilkinson).
+    """
+    rank = min(matrix.shape)
+    if rank == 0:
+        return matrix.T
+    slots = jnp.arange(rank)
+
+    def extend(k: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, weights, duals = carry
+        rest = jnp.where((magnitude(rest) > floors)[:, None], rest, 0)
+        row = pick(mark_largest(dot(rest, rest)), rest)
+        dual = divide(row, dot(row, row))
+        column, slot = matvec(rest, dual), (slots == k).astype(matrix.dtype)
+        return rest - outer(column, row), weights + outer(slot, column), duals + outer(dual, slot)
+
+    blank = jnp.zeros((rank, len(matrix)), matrix.dtype), jnp.zeros((matrix.shape[1], rank), matrix.dtype)
+    _, weights, duals = repeat(rank, extend, (matrix, *blank))
+    unused = jnp.diag((magnitude(weights) == 0).astype(matrix.dtype))
+    return matmul(duals, matmul(inverse(matmul(weights, weights.T) + unused), weights))

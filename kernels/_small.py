@@ -70,15 +70,19 @@ def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 
 
-def first_true(mask: Array) -> Array:
-    """The mask with all but its first true entry cleared."""
-    positions = jnp.arange(mask.size, dtype=jnp.float32)
-    return positions == smallest(jnp.where(mask, positions, jnp.inf))
-
-
 def mark_largest(scores: Array) -> Array:
-    """A mask of the first largest score. Masks stand in for indices, which would batch as gathers."""
-    return first_true(scores == largest(scores))
+    """A mask of the first largest score. Masks stand in for indices, which would batch as gathers.
+
+    `scores == max(scores)` would not do: XLA may compute the scores twice, with different rounding.
+    """
+    positions = jnp.arange(scores.size, dtype=jnp.int32)
+    if not 0 < scores.size <= 2 * _SHORT_AXIS:
+        return positions == jnp.argmax(jnp.append(scores, -jnp.inf))
+    best, position = lax.slice(scores, (0,), (1,)), jnp.zeros(1, jnp.int32)
+    for index in range(1, scores.size):
+        score = lax.slice(scores, (index,), (index + 1,))
+        best, position = lax.max(best, score), lax.select(score > best, jnp.full(1, index, jnp.int32), position)
+    return positions == position
 
 
 def pick(mask: Array, values: Array) -> Array:

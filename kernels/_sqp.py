@@ -235,8 +235,11 @@ def sqp(
         nudged = jnp.array(False)
         if leave_saddles:
             done &= after < 10 * before
-            nudged = done & ~convex & (old.nudges < _MAX_NUDGES)
-            step = jnp.where(nudged, jnp.where(old.nudges % 2 == 0, nudge, -nudge), step)
+            # Newton's steps shrink slowly only toward a flat point, which may be an inflection: look beyond it.
+            creeping = ~first & (old.nudges == 0) & (4 * magnitude(step) > magnitude(old.step)) & (magnitude(step) > 0)
+            nudged = done & (creeping | ~convex) & (old.nudges < _MAX_NUDGES)
+            aside = jnp.where(old.nudges % 2 == 0, nudge, -nudge)
+            step = jnp.where(nudged, jnp.where(creeping & convex, divide(_NUDGE * step, magnitude(step)), aside), step)
         ending = first_status((any_of(violated), Status.INFEASIBLE), otherwise=Status.CONVERGED)
 
         new = _Iterate(

@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     SOLVER_FAILED = 4
     RUNNING = 5
+    INCONSISTENT = 6
 
     @property
     def message(self) -> str:
@@ -39,6 +40,10 @@ _MESSAGES = {
     Status.SOLVER_FAILED: (
         "An inner solver found no solution, so the last good point was kept. Check that the problem "
         "is smooth and bounded below, give finite bounds, or start elsewhere."
+    ),
+    Status.INCONSISTENT: (
+        "A corrected submodel cannot match the plant: its outputs move in a way that its inputs do not explain, "
+        "or its postprocess alters them. Give it the missing input, merge it with a neighbour, or use structure A or I."
     ),
     Status.RUNNING: "The iteration has not ended. Apply the next input and take another step.",
 }

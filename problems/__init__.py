@@ -1,6 +1,7 @@
 """Benchmark plants and their models."""
 
 from ._catalogue import load, names
-from ._williams_otto import ReactorModel, ReactorPlant, reactor_problem
+from ._studies import study
+from ._williams_otto import ReactorModel, ReactorPlant, reactor_network, reactor_problem
 
-__all__ = ["ReactorModel", "ReactorPlant", "load", "names", "reactor_problem"]
+__all__ = ["ReactorModel", "ReactorPlant", "load", "names", "reactor_network", "reactor_problem", "study"]

@@ -7,7 +7,7 @@ from functools import partial
 from jrto import Benchmark
 
 from . import _thesis_examples as thesis
-from ._williams_otto import reactor
+from ._williams_otto import reactor, reactor_as_network
 
 _BUILDERS: dict[str, Callable[[], Benchmark]] = {
     "example-2.1": thesis.steep_plant,
@@ -23,6 +23,7 @@ _BUILDERS: dict[str, Callable[[], Benchmark]] = {
     "limit-cycle": thesis.limit_cycle,
     "williams-otto-reactor": partial(reactor, 1),
     "williams-otto-reactor-mode-2": partial(reactor, 2),
+    "williams-otto-reactor-network": reactor_as_network,
 }
 
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jrto import Benchmark, Problem
+from jrto import Benchmark, Network, Problem, Submodel
 from jrto.kernels import find_root
 
 _HOLD_UP = 2105.0  # kg
@@ -86,6 +86,31 @@ class ReactorModel(eqx.Module):
         return jnp.stack([2 * r1, r1 - r2, 3 * r2])
 
 
+def reactor_network(model: ReactorModel | None = None) -> Network:
+    """The model, by default `ReactorModel()`, as a network of one balance per measured species."""
+    model = ReactorModel() if model is None else model
+
+    def reactants(z: Array) -> tuple[Array, Array, Array]:
+        feed_a, feed_b, constants = _feed(z, model.factors, model.activations)
+        return feed_a - z[3] / 2 - z[4] / 3, feed_b - z[3] - z[4] / 3, constants
+
+    def balance_e(z: Array) -> Array:
+        a, b, (k1, _) = reactants(z)
+        return 2 * k1 * a * b**2
+
+    def balance_g(z: Array) -> Array:
+        a, b, (_, k2) = reactants(z)
+        return 3 * k2 * a * b * z[5]
+
+    inputs = ("F_A", "F_B", "T_R")
+    balances = [
+        Submodel(balance_e, (*inputs, "X_E", "X_G"), ["X_E"]),
+        Submodel(lambda z: z[0] / 2 - z[1] / 3, ["X_E", "X_G"], ["X_P"]),
+        Submodel(balance_g, (*inputs, "X_E", "X_G", "X_P"), ["X_G"]),
+    ]
+    return Network(inputs, balances, guess={"X_E": 0.2, "X_G": 0.08})
+
+
 def _negative_profit(x: Array, y: Array) -> Array:
     return 76.23 * x[0] + 114.34 * x[1] - (1143.38 * y[1] + 25.92 * y[0]) * (x[0] + x[1])
 
@@ -116,3 +141,8 @@ def reactor(mode: int) -> Benchmark:
     limit = "with a limit on the by-product" if mode == 1 else "without the limit"
     start = _floats(_MODEL_OPTIMA[mode])
     return Benchmark(reactor_problem(mode=mode), ReactorPlant(), start, f"The Williams–Otto reactor, {limit}")
+
+
+def reactor_as_network() -> Benchmark:
+    description = "The reactor with one submodel per species, for structures A and B"
+    return Benchmark(reactor_problem(reactor_network()), ReactorPlant(), _floats(_MODEL_OPTIMA[1]), description)

@@ -68,3 +68,9 @@ def test_a_failed_run_exits_with_1(jrto):
 def test_a_mistake_exits_with_2(jrto, arguments, message):
     done = jrto("run", *arguments)
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+
+
+def test_study(jrto, tmp_path):
+    done = jrto("study", "4", "--quick", "--plot", "study.png")
+    assert done.returncode == 0 and "inconsistent in y1" in done.stdout and (tmp_path / "study.png").exists()
+    assert jrto("study", "5").returncode == 2

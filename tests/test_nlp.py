@@ -75,6 +75,13 @@ def test_leaves_a_stationary_maximum():
     close(found.cost, -1)
 
 
+def test_passes_an_inflection_but_keeps_a_flat_minimum():
+    close(solve_nlp(lambda x: (x[0] - 0.5) ** 3, [0.9], lower=[-1], upper=[1]).x, [-1])
+    flat = solve_nlp(lambda x: (x[0] - 0.5) ** 4, [0.9], lower=[-1], upper=[1])
+    assert flat.status == Status.CONVERGED
+    close(flat.x, [0.5], 1e-5)
+
+
 def test_infeasible_program_ends_at_least_violation():
     found = solve_nlp(
         jnp.sum, [0, 0], lower=[-1, -1], upper=[1, 1], constraints=lambda x: (x[0] - 3) ** 2 + x[1] ** 2 - 1

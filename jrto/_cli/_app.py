@@ -18,7 +18,9 @@ app = typer.Typer(
 Name = Annotated[str, typer.Argument(help="A benchmark (see `jrto list`), or file.py:object.", show_default=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a figure to this file.", metavar="FILE")]
-Structure = Annotated[str, typer.Option(help="Where the model is corrected: D or I.")]
+Structure = Annotated[
+    str, typer.Option(help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB.")
+]
 Steps = Annotated[int, typer.Option(help="The most iterations.", min=0)]
 
 
@@ -47,6 +49,20 @@ def run(
 
         converged = show_run(name, method, structure, steps, gain, json, plot)
     raise typer.Exit(0 if converged else 1)
+
+
+@app.command()
+def study(
+    name: Annotated[str, typer.Argument(help="1, 2, 3, 4, or file.py:object.", show_default=False)],
+    quick: Annotated[bool, typer.Option("--quick", help="Use a coarse grid of models.")] = False,
+    json: Json = False,
+    plot: Plot = None,
+) -> None:
+    """Compare the correction structures over many models."""
+    with command(plot):
+        from ._study import show_study
+
+        show_study(name, quick, json, plot)
 
 
 def main() -> None:

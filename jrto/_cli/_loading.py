@@ -70,4 +70,8 @@ def load_method(name: str, structure: str, gain: float | None = None) -> jrto.Me
         raise ValueError(f"unknown method {name!r}: expected one of {', '.join(_METHODS)}")
     if gain is not None and kind is not jrto.MA:
         raise ValueError(f"--gain applies to MA, not to {kind.__name__}")
-    return kind(structure.upper(), **({} if gain is None else {"gain": gain}))
+    letters = structure.upper().replace(",", "")
+    return kind(
+        tuple(letters) if len(letters) > 1 and set(letters) <= {"A", "B"} else letters,
+        **({} if gain is None else {"gain": gain}),
+    )
