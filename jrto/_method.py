@@ -17,6 +17,8 @@ from .kernels._sqp import Box, is_solved, yardstick
 from .kernels._status import Status, first_status
 from .kernels._trees import choose, frozen
 
+_LEAST_SALVAGE = 1e-3  # Of the range: a shorter move toward an unfinished target is no progress.
+
 
 class State(eqx.Module):
     """What a method carries from step to step. `u` is the input to apply next; the rest is private."""
@@ -77,6 +79,7 @@ class Proposal(NamedTuple):
     infeasible: Array
     defined: Array  # Whether the corrected model is finite at the applied input.
     status: Array  # Of the last solve.
+    usable: Array  # Whether the target is worth a move even if that solve failed.
     memory: Any
 
 
@@ -116,10 +119,12 @@ class Method(eqx.Module):
         defined = new.defined & all_finite(y, jacobian)
         wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
         residual = jnp.where(defined, magnitude(wish / lengths), jnp.nan)
+        worthwhile = new.usable & (residual > jnp.maximum(tol, _LEAST_SALVAGE)) & (magnitude(wish / box.scale) <= 1)
+        failed = ~is_solved(new.status) & ~worthwhile
         status = first_status(
             (any_of(box.lower > box.upper), Status.INFEASIBLE),
-            (~defined | (new.status == Status.NONFINITE), Status.NONFINITE),
-            (~is_solved(new.status) | ~all_finite(new.u), Status.SOLVER_FAILED),
+            (~defined | (failed & (new.status == Status.NONFINITE)), Status.NONFINITE),
+            (failed | ~all_finite(new.u), Status.SOLVER_FAILED),
             ((residual <= tol) & any_of(misses > 0), Status.INCONSISTENT),
             ((residual <= tol) & new.infeasible, Status.INFEASIBLE),
             (residual <= tol, Status.CONVERGED),
@@ -128,7 +133,8 @@ class Method(eqx.Module):
         m = state._multipliers.size
         multipliers = frozen(new.multipliers)
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
-        following = State(new.u, box.scale, extent, jnp.where(new.infeasible, 0, multipliers[:m]), new.memory)
+        warm_start = jnp.where(new.infeasible | ~is_solved(new.status), 0, multipliers[:m])
+        following = State(new.u, box.scale, extent, warm_start, new.memory)
         info = StepInfo(
             new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, misses, residual, status
         )

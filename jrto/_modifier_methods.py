@@ -15,7 +15,7 @@ from ._problem import Problem
 from ._subproblem import Search, Target, filtered_target, plain_target
 from .kernels._arguments import known
 from .kernels._small import all_finite, project
-from .kernels._sqp import Box
+from .kernels._sqp import Box, is_solved
 from .kernels._status import Status
 
 _CURVATURE_FLOOR = 1e-6
@@ -32,12 +32,16 @@ class _FilteredMethod(Method):
         problem = now.corrected
         at = expand(problem, u, box)
         law = self._gain_law(state, now.lengths)
-        v, gain, status, free = self._target(problem, u, at, Search(box, law, state._multipliers, now.wanted))
+        v, gain, status, feasible, free = self._target(problem, u, at, Search(box, law, state._multipliers, now.wanted))
+        # A search that broke off, as where a corrected cycle loses its solution, is trusted half way.
+        gain = jnp.where(is_solved(status) | (gain < 0.5), gain, 0.5)
         # Written so that a gain of 1 lands on the target, and so on a bound, without rounding.
         following = self._limit(v + (gain - 1) * (v - u), box)
         memory = remember(state._memory, law, u, v, gain)
         infeasible = free.status == Status.INFEASIBLE
-        return Proposal(following, v, gain, free.x, free.multipliers, infeasible, all_finite(at.values), status, memory)
+        return Proposal(
+            following, v, gain, free.x, free.multipliers, infeasible, all_finite(at.values), status, feasible, memory
+        )
 
     def _limit(self, u: Array, box: Box) -> Array:
         return project(u, box.lower, box.upper)

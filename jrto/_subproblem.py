@@ -44,6 +44,7 @@ class Target(NamedTuple):
     v: Array
     gain: Array
     status: Array
+    feasible: Array
     free: Minimum
 
 
@@ -51,7 +52,16 @@ def plain_target(subproblem: Convexified, search: Search) -> Target:
     free = _free_minimum(subproblem, search)
     v = differentiable(subproblem, search.box, free).x
     move = v - subproblem.anchor
-    return Target(v, search.law.gain(search.law.branch_index(move), move), free.status, free)
+    return Target(
+        v, search.law.gain(search.law.branch_index(move), move), free.status, _feasible(subproblem, free), free
+    )
+
+
+def _feasible(subproblem: Convexified, end: Minimum) -> Array:
+    """Whether a solve, finished or not, stopped at a point that meets its constraints."""
+    rows = end.values[1:] / end.sizes[1:]
+    equalities = rows[rows.size - len(subproblem.problem.names.equalities) :]
+    return all_of(jnp.concatenate([rows, -equalities]) <= precision(rows, 0.3))
 
 
 def _free_minimum(subproblem: Convexified, search: Search) -> Minimum:
@@ -209,7 +219,7 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
         subproblem.linearising(linearised), box.lower, box.upper, law, law.branch(branch), _margins(free, count)
     )
     v = differentiable(program, box, minimum).x
-    return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, free)
+    return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, _feasible(subproblem, minimum), free)
 
 
 def _blank_solution(u: Array, n_own: int, n_constraints: int) -> tuple[Minimum, Minimum, Array]:

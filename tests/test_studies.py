@@ -69,3 +69,10 @@ def test_failed_runs_are_counted_and_minima_are_told_apart(tmp_path):
     assert comparison.distance[0, 2, -1] < 1e-6 < comparison.distance[0, 4, -1]
     figure = jrto.plot_structures(comparison)
     assert "3 not converged" in figure.axes[1].get_legend().get_texts()[0].get_text()
+
+
+def test_a_run_survives_a_corrected_cycle_that_loses_its_solution():
+    study = problems.study(2, quick=True)[8]
+    comparison = dataclasses.replace(study, structures=("B",)).run()
+    assert list(comparison.statuses) == ["CONVERGED"]
+    close(comparison.minima, [[1]])
