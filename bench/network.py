@@ -1,0 +1,26 @@
+"""Study 1, scenario 3, cost φ4, structure B, the adaptive gain, and at most 20 iterations.
+
+Every contender stops a case once it has converged, but for the hand-written kernel, where a test costs more
+than it saves.
+"""
+
+import itertools
+
+import numpy as np
+
+TITLE = "Two submodels in series, structure B, adaptive gain, 20 iterations"
+STEPS, TOLERANCE, STOP = 20, 1e-6, 2e-8
+BASELINE = "CasADi, mapped sqpmethod"
+CONTENDERS = {
+    "jrto": ("network_jrto:prepare", 513_216),
+    BASELINE: ("network_peers:mapped_casadi", 10_000),
+    "SciPy, SLSQP in a loop": ("network_peers:scipy_loop", 500),
+    "JAX by hand": ("network_by_hand:prepare", 513_216),
+}
+
+
+def cases(count: int) -> np.ndarray:
+    """Rows of six model parameters and a start: the thesis's grid, shuffled so that any sample is fair."""
+    values = np.linspace(1, 3, 6)
+    rows = np.array(list(itertools.product(values, -values, values, values, -values, values, np.linspace(-1, 1, 11))))
+    return np.random.default_rng(0).permutation(rows)[:count]

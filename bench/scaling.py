@@ -1,0 +1,25 @@
+"""Ten times the cases, on a lazy grid. Each result takes 9 bytes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+TITLE = "The network workload at two sizes"
+TOLERANCE, BASELINE = 1e-12, "400,000 cases"
+CONTENDERS = {"4,000,000 cases": ("scaling:prepare", 4_000_000), BASELINE: ("scaling:prepare", 400_000)}
+
+
+def prepare(count: int) -> Callable[[], Any]:
+    import jax.numpy as jnp
+
+    import jrto
+
+    from .network_jrto import one_run
+
+    def case_run(case: dict[str, Any]) -> Any:
+        return one_run(jnp.stack([2.0, -2.0, case["first"], 2.0, -2.0, case["second"], case["start"]]))
+
+    values = np.random.default_rng(0).uniform(1, 3, count // 4000)
+    grid = jrto.grid(first=values, second=np.linspace(1, 3, 100), start=np.linspace(-1, 1, 40))
+    return lambda: jrto.sweep(case_run, grid, progress=False)
