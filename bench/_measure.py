@@ -46,7 +46,7 @@ def _measure(contender: str, cases: int, *arguments: Any) -> Measurement:
     prepare = getattr(importlib.import_module(f".{module}", __package__), function)
     started = time.perf_counter()
     work = prepare(cases, *arguments)
-    answers, converged = map(np.asarray, work())
+    answers, converged = map(np.asarray, work()[:2])
     first, failed = time.perf_counter() - started, int(np.count_nonzero(~converged))
     answers = np.where(converged[:_COMPARED, None], answers[:_COMPARED], np.nan)
     del converged

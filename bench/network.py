@@ -1,7 +1,6 @@
 """Study 1, scenario 3, cost φ4, structure B, the adaptive gain, and at most 20 iterations.
 
-Every contender stops a case once it has converged, but for the hand-written kernel, where a test costs more
-than it saves.
+jrto and SciPy stop a case once it has converged, and the hand-written kernel never does. CasADi is timed both ways.
 """
 
 import itertools
@@ -13,7 +12,8 @@ STEPS, TOLERANCE, STOP = 20, 1e-6, 2e-8
 BASELINE = "CasADi, mapped sqpmethod"
 CONTENDERS = {
     "jrto": ("network_jrto:prepare", 513_216),
-    BASELINE: ("network_peers:mapped_casadi", 10_000),
+    BASELINE: ("network_peers:mapped_casadi", 10_000, False),
+    "CasADi, stopping early": ("network_peers:mapped_casadi", 10_000, True),
     "SciPy, SLSQP in a loop": ("network_peers:scipy_loop", 500),
     "JAX by hand": ("network_by_hand:prepare", 513_216),
 }

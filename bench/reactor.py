@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 TITLE = "Williams–Otto reactor, KMFCaA with structure I, to 1e-6 of each range"
-STEPS, STOP, TOLERANCE = 40, 1e-6, 1e-3
+STEPS, STOP, TOLERANCE = 40, 1e-6, 2.5e-4
 START = np.array([3.460756, 8.211417, 81.145658])
 BASELINE = "CasADi, mapped sqpmethod"
 CONTENDERS = {"jrto": ("reactor:prepare", 10_000), BASELINE: ("reactor_casadi:prepare", 200)}

@@ -8,6 +8,7 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from . import kernels
+from ._analysis import Analysis, analyze, plot_solution_map
 from ._benchmark import Benchmark
 from ._correction import correct, inconsistency
 from ._gradients import Exact
@@ -23,6 +24,7 @@ from ._run import run
 from ._structure_plots import plot_structures
 from ._structure_study import StructureComparison, StructureStudy
 from ._sweep import sweep
+from ._tune import Tuning, tune
 from .kernels import Status
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "KMFCA",
     "MA",
     "MFCA",
+    "Analysis",
     "Benchmark",
     "Exact",
     "Grid",
@@ -45,13 +48,17 @@ __all__ = [
     "StructureComparison",
     "StructureStudy",
     "Submodel",
+    "Tuning",
+    "analyze",
     "correct",
     "grid",
     "inconsistency",
     "kernels",
     "optimum",
     "plot_run",
+    "plot_solution_map",
     "plot_structures",
     "run",
     "sweep",
+    "tune",
 ]

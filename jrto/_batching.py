@@ -6,7 +6,8 @@ kernel: up to ten times faster. Everything else, and everything on an accelerato
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,20 +19,24 @@ from .kernels._compiling import compiler_options
 
 # XLA runs these through its own library, which a single kernel cannot call.
 _NEEDS_RUNTIME = ("custom_call", "sort", "fft", "scatter", "convolution", "cholesky", "triangular_solve", "all_")
+# Shallow loops end at about the same time, so a few cases can share the processor's vector lanes.
+_LANES = 16
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    """Every equation, those in nested programs included."""
-    seen, pending = set(), [jaxpr]
-    while pending:
-        for equation in pending.pop().eqns:
-            yield equation
+def _loop_depth(jaxpr: Jaxpr) -> int:
+    """How deeply loops of unknown length nest."""
+
+    @functools.cache
+    def depth(program: Jaxpr) -> int:
+        deepest = 0
+        for equation in program.eqns:
             for parameter in equation.params.values():
                 for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                    inner = getattr(inner, "jaxpr", inner)
-                    if isinstance(inner, Jaxpr) and id(inner) not in seen:
-                        seen.add(id(inner))
-                        pending.append(inner)
+                    if isinstance(inner := getattr(inner, "jaxpr", inner), Jaxpr):
+                        deepest = max(deepest, depth(inner) + (equation.primitive.name == "while"))
+        return deepest
+
+    return depth(jaxpr)
 
 
 def _as_one_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
@@ -43,6 +48,20 @@ def _as_one_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any
     return call
 
 
+def map_in_blocks(function: Callable[..., list[Any]], block: int, *arrays: Any) -> list[Any]:
+    """A loop over blocks, with `vmap` inside each. `block` must divide the arrays' length."""
+    size = len(arrays[0])
+    blocks = [array.reshape(size // block, block, *array.shape[1:]) for array in arrays]
+    return [out.reshape(size, *out.shape[2:]) for out in lax.map(lambda rows: jax.vmap(function)(*rows), blocks)]
+
+
+def runs_in_turn(case: ClosedJaxpr, vectorize: bool | None, least_depth: int = 1) -> bool:
+    """Whether to loop over the cases: by default, on a CPU if their own loops nest that deeply."""
+    if vectorize is None:
+        return jax.default_backend() == "cpu" and _loop_depth(case.jaxpr) >= least_depth
+    return not vectorize
+
+
 def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -> Callable[..., list[Any]]:
     """The compiled map of `case` over the leading axis of arrays like those in `chunk`."""
     options = compiler_options(optimise=True)
@@ -51,10 +70,12 @@ def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -
     def serial(*arrays: Any) -> list[Any]:
         return lax.map(lambda row: one(*row), arrays)
 
-    on_cpu = jax.default_backend() == "cpu"
-    loops = any(equation.primitive.name == "while" for equation in equations(case.jaxpr))
-    if on_cpu and case.out_avals and (loops if vectorize is None else not vectorize):
-        lowered = jax.jit(_as_one_kernel(serial)).lower(*chunk)
+    size, depth = len(chunk[0]), _loop_depth(case.jaxpr)
+    in_lanes = vectorize is None and depth <= 2 and size >= 1024 and size % _LANES == 0
+    looped = functools.partial(map_in_blocks, one, _LANES) if in_lanes else serial
+
+    if jax.default_backend() == "cpu" and case.out_avals and runs_in_turn(case, vectorize):
+        lowered = jax.jit(_as_one_kernel(looped)).lower(*chunk)
         text = lowered.as_text()
         if not any(f"stablehlo.{name}" in text for name in _NEEDS_RUNTIME):
             with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -4,28 +4,35 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .kernels._compiling import has_tracers
+
 _NUMBERS = (bool, int, float, np.number)
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, _NUMBERS) or (eqx.is_array(item) and item.ndim == 0)
 
 
 def _is_listed(node: Any) -> bool:
     """Whether a node spells out an array, as a list of numbers does, rather than holding arrays."""
     if type(node) not in (list, tuple, range):
         return False
-    return all(isinstance(item, _NUMBERS) or (type(node) is list and _is_listed(item)) for item in node)
+    return all(_is_number(item) or (type(node) is list and _is_listed(item)) for item in node)
 
 
 def as_cases(cases: Any, name: str) -> Any:
     """The tree with its arrays on the host, where slicing is cheap. Traced arrays and keys stay as they are."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
-            return leaf
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
         if callable(leaf):
             return leaf
+        if has_tracers(leaf):
+            return jnp.asarray(leaf)
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold numbers, got {leaf!r}; loop in Python over anything else")

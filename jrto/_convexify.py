@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from ._correction import value_and_jacobian
 from ._problem import Problem, predict
+from .kernels._box import Box
 from .kernels._linalg import is_positive_definite
 from .kernels._small import dot, magnitude, matvec, norm, outer, precision
 from .kernels._spectral import curvature_lift
-from .kernels._sqp import Box
 from .kernels._trees import frozen
 
 

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._correction import Structure, checked_measurement, corrected
+from ._correction import Structure, checked_measurement, corrected, plant_criteria
+from ._optimality import Witness, blank_witness, is_optimal, observe
 from ._problem import Problem, box_around, checked_start, traced
 from .kernels._arguments import as_floats, known
+from .kernels._box import Box, yardstick
 from .kernels._compiling import compiled
 from .kernels._small import all_finite, any_of, magnitude, precision
-from .kernels._sqp import Box, is_solved, yardstick
+from .kernels._sqp import is_solved
 from .kernels._status import Status, first_status
-from .kernels._trees import choose, frozen
+from .kernels._trees import Record, choose, frozen
 
 _LEAST_SALVAGE = 1e-3  # Of the range: a shorter move toward an unfinished target is no progress.
 
@@ -27,10 +29,11 @@ class State(eqx.Module):
     _scale: Array
     _extent: Array
     _multipliers: Array
+    _witness: Witness
     _memory: Any
 
 
-class StepInfo(eqx.Module):
+class StepInfo(Record):
     """What one step decided.
 
     Attributes:
@@ -42,6 +45,7 @@ class StepInfo(eqx.Module):
         inconsistency: For each submodel, the share of the plant's gradient that its correction misses.
         residual: How far the method wants to move, as a share of the inputs' ranges; NaN if the model or
             the measurement is not finite at the applied input.
+        optimal: Whether the measurement itself bears out the optimality conditions.
         status: `Status.RUNNING`, or why to stop.
     """
 
@@ -52,6 +56,7 @@ class StepInfo(eqx.Module):
     infeasible: Array
     inconsistency: Array
     residual: Array
+    optimal: Array
     status: Array
 
 
@@ -105,7 +110,9 @@ class Method(eqx.Module):
     def _start(self, problem: Problem, u0: Array) -> State:
         multipliers = jnp.zeros(len(problem.names.constraints) + len(problem.names.equalities), u0.dtype)
         scale = box_around(problem, u0).scale
-        return State(u0, scale, frozen(jnp.abs(u0)), multipliers, self._blank_memory(problem, u0))
+        return State(
+            u0, scale, frozen(jnp.abs(u0)), multipliers, blank_witness(frozen(u0)), self._blank_memory(problem, u0)
+        )
 
     def _advance(
         self, problem: Problem, state: State, y: Array, jacobian: Array, tol: Array, wanted: Array | bool = True
@@ -119,6 +126,13 @@ class Method(eqx.Module):
         defined = new.defined & all_finite(y, jacobian)
         wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
         residual = jnp.where(defined, magnitude(wish / lengths), jnp.nan)
+        u, values, slopes, multipliers = frozen(
+            (state.u, *plant_criteria(problem, state.u, y, jacobian), new.multipliers)
+        )
+        witness = observe(state._witness, u, slopes[0], lengths)
+        optimal = is_optimal(
+            values, slopes, multipliers, len(problem.names.constraints), witness.curvature, lengths, tol
+        )
         worthwhile = new.usable & (residual > jnp.maximum(tol, _LEAST_SALVAGE)) & (magnitude(wish / box.scale) <= 1)
         failed = ~is_solved(new.status) & ~worthwhile
         status = first_status(
@@ -127,16 +141,15 @@ class Method(eqx.Module):
             (failed | ~all_finite(new.u), Status.SOLVER_FAILED),
             ((residual <= tol) & any_of(misses > 0), Status.INCONSISTENT),
             ((residual <= tol) & new.infeasible, Status.INFEASIBLE),
-            (residual <= tol, Status.CONVERGED),
+            ((residual <= tol) & optimal, Status.CONVERGED),
             otherwise=Status.RUNNING,
         )
         m = state._multipliers.size
-        multipliers = frozen(new.multipliers)
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
         warm_start = jnp.where(new.infeasible | ~is_solved(new.status), 0, multipliers[:m])
-        following = State(new.u, box.scale, extent, warm_start, new.memory)
+        following = State(new.u, box.scale, extent, warm_start, witness, new.memory)
         info = StepInfo(
-            new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, misses, residual, status
+            new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, misses, residual, optimal, status
         )
         return choose((status == Status.RUNNING) | (status == Status.CONVERGED), following, state), info
 

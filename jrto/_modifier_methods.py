@@ -14,8 +14,9 @@ from ._method import Method, Proposal, Situation, State, checked_setting
 from ._problem import Problem
 from ._subproblem import Search, Target, filtered_target, plain_target
 from .kernels._arguments import known
+from .kernels._box import Box
 from .kernels._small import all_finite, project
-from .kernels._sqp import Box, is_solved
+from .kernels._sqp import is_solved
 from .kernels._status import Status
 
 _CURVATURE_FLOOR = 1e-6

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._flowsheet import Flowsheet, Unit
+from ._flowsheet import Flowsheet, Unit, join_signals, split_signals
 from ._tracing import trace
 from ._wiring import Ports, Wiring, wire
 from .kernels._arguments import as_vector, checked_count
@@ -130,3 +130,25 @@ def traced_network(network: Network, x: jax.ShapeDtypeStruct) -> Flowsheet:
     torn = [name for block in wiring.blocks for name in block.torn]
     guess = {name: network.guess.get(name, jnp.zeros(wiring.size(name))).astype(x.dtype) for name in torn}
     return Flowsheet(units, guess, wiring)
+
+
+def aligned(plant: Network, model: Wiring) -> Callable[[Array], Array]:
+    """The plant with its signals in the model's order, as far as the two use the same names."""
+    own = plant._wiring
+    inputs = model.inputs if set(model.inputs) == set(own.inputs) else own.inputs
+    outputs = model.outputs if set(model.outputs) <= set(own.outputs) else own.outputs
+    for ours, theirs in ((inputs, model.inputs), (outputs, model.outputs)):
+        if moved := [name for name, other in zip(ours, theirs, strict=False) if name != other and name in theirs]:
+            raise ValueError(f"signal {moved[0]!r} stands elsewhere in the plant's {ours} than in the model's {theirs}")
+    return plant if (inputs, outputs) == (own.inputs, own.outputs) else _Reordered(plant, inputs, outputs)
+
+
+class _Reordered(eqx.Module):
+    network: Network
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        wiring = self.network._wiring
+        y = self.network(join_signals(split_signals(wiring, self.inputs, x), wiring.inputs))
+        return join_signals(split_signals(wiring, wiring.outputs, y), self.outputs)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import Array
 
@@ -18,9 +17,10 @@ from ._problem import (
     traced_plant,
 )
 from .kernels._nlp import minimise
+from .kernels._trees import Record
 
 
-class Optimum(eqx.Module):
+class Optimum(Record):
     """What `optimum` found.
 
     Attributes:

@@ -12,12 +12,12 @@ from jaxtyping import Array
 
 from ._flowsheet import Flowsheet
 from ._names import Names, checked_names, with_units
-from ._network import Network, traced_network
+from ._network import Network, aligned, traced_network
 from ._tracing import trace
 from .kernels._arguments import as_vector, known
+from .kernels._box import Box, is_bound, typical_scale
 from .kernels._closures import Hoisted
 from .kernels._small import project
-from .kernels._sqp import Box, typical_scale
 
 Model = Callable[[Array], Any]
 Criterion = Callable[[Array, Array], Any]
@@ -177,6 +177,8 @@ def traced(problem: Problem) -> Problem:
 
 
 def traced_plant(problem: Problem, plant: Model) -> Hoisted:
+    if isinstance(plant, Network) and isinstance(problem.model, Flowsheet):
+        plant = aligned(plant, problem.model.wiring)
     result = trace("the plant", plant, x=_x_shape(problem))
     if result.output.size != len(problem.names.outputs):
         raise ValueError(
@@ -217,7 +219,7 @@ def box_around(problem: Problem, start: Array) -> Box:
 
 def centre(problem: Problem) -> Array:
     """A start that is on no bound, where models are most often undefined."""
-    has_lower, has_upper = jnp.isfinite(problem.lower), jnp.isfinite(problem.upper)
+    has_lower, has_upper = is_bound(problem.lower), is_bound(problem.upper)
     low, high = jnp.where(has_lower, problem.lower, 0), jnp.where(has_upper, problem.upper, 0)
     above = jnp.where(has_lower & (low >= 0), jnp.where(low == 0, 1, 2 * low), 0)
     below = jnp.where(has_upper & (high <= 0), jnp.where(high == 0, -1, 2 * high), 0)

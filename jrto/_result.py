@@ -51,9 +51,11 @@ class Result(eqx.Module):
 
     @property
     def active_limits(self) -> list[str]:
-        """The constraints and bounds that hold a single run's last input back, in words."""
+        """The constraints and bounds that hold a single run's optimum back, in words; none unless it converged."""
         if np.ndim(self.status):
             raise ValueError(f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}")
+        if self.status != Status.CONVERGED:
+            return []
         constraints = zip(self.names.constraints, np.asarray(self.multipliers), strict=False)
         bounds = zip(self.names.inputs, np.asarray(self.bound_multipliers), strict=True)
         return [name for name, multiplier in constraints if multiplier > 0] + [
@@ -88,8 +90,9 @@ class Result(eqx.Module):
             f"{'Optimum' if status == Status.CONVERGED else 'Last input'}: "
             + ", ".join(map(names.quantity, names.inputs, u[-1])),
             f"Plant: {names.quantity(names.cost, cost[-1])}, from {cost[0]:.9g} at the start",
-            f"Active limits: {', '.join(self.active_limits) or 'none'}",
         ]
+        if status == Status.CONVERGED:
+            lines.append(f"Active limits: {', '.join(self.active_limits) or 'none'}")
         for name, share in zip(names.submodels, np.asarray(self.inconsistency), strict=True):
             if share > 0:
                 lines.append(f"Submodel {name!r} is inconsistent: it misses {share:.1%} of the plant's gradient.")

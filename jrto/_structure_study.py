@@ -13,7 +13,7 @@ from ._correction import Structure, checked_structure, correct, inconsistency, v
 from ._grid import Grid, grid
 from ._modifier_methods import KMFCaA
 from ._optimum import optimum
-from ._problem import Model, Problem, point, replaced
+from ._problem import Model, Problem, point, replaced, traced, traced_plant
 from ._run import run
 from ._sweep import sweep
 from .kernels._arguments import as_floats
@@ -170,8 +170,10 @@ class _Errors:
 
     def __call__(self, case: dict[str, Any]) -> tuple[Array, Array, dict[str, Array]]:
         (problem, plant), u = self.build(case["model"]), case["u"]
+        problem = traced(problem)
+        plant = traced_plant(problem, plant)
         ideal = replaced(problem, model=plant)
-        measured = value_and_jacobian(lambda v: jnp.ravel(jnp.asarray(plant(point(problem, v)))), u)
+        measured = value_and_jacobian(lambda v: plant(point(problem, v)), u)
         true_slope, true_curvature = _slope_and_curvature(ideal, u)
         rows = []
         for structure in self.structures:

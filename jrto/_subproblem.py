@@ -18,8 +18,9 @@ from jaxtyping import Array
 from ._convexify import Convexified
 from ._gain import HIGH, INVERSE, Branch, GainLaw
 from ._problem import predict
+from .kernels._box import Box
 from .kernels._small import all_of, any_of, precision, project
-from .kernels._sqp import Box, Minimum, differentiable, is_solved, sqp
+from .kernels._sqp import Minimum, differentiable, is_solved, sqp
 from .kernels._status import Status
 from .kernels._trees import choose, frozen
 
@@ -50,7 +51,7 @@ class Target(NamedTuple):
 
 def plain_target(subproblem: Convexified, search: Search) -> Target:
     free = _free_minimum(subproblem, search)
-    v = differentiable(subproblem, search.box, free).x
+    v = differentiable(subproblem, search.box, free, len(subproblem.problem.names.equalities)).x
     move = v - subproblem.anchor
     return Target(
         v, search.law.gain(search.law.branch_index(move), move), free.status, _feasible(subproblem, free), free
@@ -171,7 +172,7 @@ def _filtered_minimum(subproblem: Convexified, search: Search, free: Minimum, lo
         onward = (neighbour != old.branch) & (neighbour != old.came_from)
         return _Branching(found, jnp.where(onward, neighbour, old.branch), old.branch, onward)
 
-    start = _Branching(padded, branch, branch, (afresh | ~allowed) & (free.status == Status.CONVERGED))
+    start = _Branching(padded, branch, branch, (afresh | ~allowed) & search.wanted & (free.status == Status.CONVERGED))
     end = lax.while_loop(lambda branching: branching.unfinished, solve_branch, start)
     return end.minimum, end.branch
 
@@ -197,7 +198,9 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
         exploring = any_of(nonconvex) & ~any_of(linearised)
         attempt = setting._replace(wanted=wanted, max_steps=jnp.where(exploring, _FIRST_ROUND_PATIENCE, _PATIENCE))
         free = _free_minimum(current, attempt)
-        return free, *_filtered_minimum(current, attempt, free, exploring)
+        # Once the free target has met a non-convex constraint, the second round is certain.
+        met = exploring & any_of(nonconvex & (free.multipliers[:count] > 0))
+        return free, *_filtered_minimum(current, attempt._replace(wanted=wanted & ~met), free, exploring)
 
     def next_round(old: _Round) -> _Round:
         free, minimum, branch = solve(old.linearised, old.unfinished)
@@ -218,7 +221,7 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
     program = _Filtered(
         subproblem.linearising(linearised), box.lower, box.upper, law, law.branch(branch), _margins(free, count)
     )
-    v = differentiable(program, box, minimum).x
+    v = differentiable(program, box, minimum, len(subproblem.problem.names.equalities)).x
     return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, _feasible(subproblem, minimum), free)
 
 

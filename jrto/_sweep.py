@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
-from ._batching import compile_chunk
+from ._batching import map_in_blocks, runs_in_turn
+from ._case_function import case_function
 from ._cases import as_cases, count_cases, take
 from ._grid import Grid
 from ._progress import progress_bar
@@ -32,7 +33,8 @@ def sweep(
     """Applies `fn` to every case, a compiled chunk at a time, and returns the outputs stacked in order.
 
     Like `jax.jit`, it compiles once for each function and size of chunk, so `fn` must be pure: a global
-    that changes between two calls goes unnoticed. Put whatever varies in `cases`.
+    that changes between two calls goes unnoticed. Put whatever varies in `cases`. Under `jit` or `grad`
+    the sweep becomes part of that computation, and shows no progress.
 
     Args:
         fn: Maps one case to a PyTree of arrays. Return only what you need: the rest is never stored.
@@ -54,10 +56,13 @@ def sweep(
     def arrays_at(positions: Any) -> list[Any]:
         return [leaf for leaf in jax.tree.leaves(select(positions)) if eqx.is_array(leaf)]
 
-    case = _trace_case(fn, select(0))
+    case = case_function(fn, select(0))
     if is_staging() or has_tracers((case.program.consts, cases.axes if isinstance(cases, Grid) else cases)):
         one = jaxpr_as_fun(case.program)
-        return case.outputs(lax.map(lambda row: one(*row), arrays_at(np.arange(count)), batch_size=chunk))
+        if runs_in_turn(case.program, vectorize, least_depth=3):
+            return case.outputs(lax.map(lambda row: one(*row), arrays_at(np.arange(count))))
+        padded = np.minimum(np.arange(-(-count // chunk) * chunk), count - 1)
+        return case.outputs([output[:count] for output in map_in_blocks(one, chunk, *arrays_at(padded))])
 
     results = [np.empty((count, *shape.shape), shape.dtype) for shape in case.program.out_avals]
     with progress_bar("Sweeping", count, progress) as advance:
@@ -69,51 +74,3 @@ def sweep(
                 result[start : start + size] = np.asarray(output)[:size]
             advance(size)
     return case.outputs([jax.device_put(results.pop(0)) for _ in case.program.out_avals])
-
-
-class _TracedCase:
-    """A function of one case, as a program on flat arrays, with its compiled maps."""
-
-    def __init__(self, fn: Callable[[Any], Any], layout: Any, fixed: tuple[Any, ...], shapes: tuple[Any, ...]) -> None:
-        def flat(*arrays: Any) -> Any:
-            remaining = iter(arrays)
-            return fn(jax.tree.unflatten(layout, [next(remaining) if leaf is None else leaf for leaf in fixed]))
-
-        self.program: ClosedJaxpr
-        self.program, outputs = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-        self.outputs = functools.partial(jax.tree.unflatten, jax.tree.structure(outputs))
-        self._compiled: dict[tuple[int, bool | None], Callable[..., list[Any]]] = {}
-
-    def map(self, arrays: list[Any], vectorize: bool | None) -> list[Any]:
-        key = len(arrays[0]), vectorize
-        if key not in self._compiled:
-            self._compiled[key] = compile_chunk(self.program, arrays, vectorize)
-        return self._compiled[key](*arrays)
-
-
-@functools.lru_cache(maxsize=32)
-def _remembered(x64: bool, *arguments: Any) -> _TracedCase:
-    return _TracedCase(*arguments)
-
-
-def _trace_case(fn: Callable[[Any], Any], case: Any) -> _TracedCase:
-    leaves, layout = jax.tree.flatten(case)
-    fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves if eqx.is_array(leaf))
-    # A module that holds arrays has no hash, so it is known by its identity.
-    key = _Identity(fn) if any(map(eqx.is_array, jax.tree.leaves(fn))) or fn.__hash__ is None else fn
-    return _remembered(jax.config.read("jax_enable_x64"), key, layout, fixed, shapes)
-
-
-class _Identity:
-    def __init__(self, fn: Callable[[Any], Any]) -> None:
-        self.fn = fn
-
-    def __call__(self, case: Any) -> Any:
-        return self.fn(case)
-
-    def __hash__(self) -> int:
-        return id(self.fn)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.fn is self.fn

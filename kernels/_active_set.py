@@ -138,10 +138,13 @@ def merge_mirrored(by_row: Array, m: int, n_equalities: int) -> Array:
 
 
 def solve_boxed(whitening: Array, gradient: Array, rows: Rows, lower: Array, upper: Array, slack: Array) -> Vertex:
-    """`solve_whitened` within hard bounds, whose multipliers come last: positive at an upper bound."""
+    """`solve_whitened` within hard bounds, whose multipliers come last: positive at an upper bound.
+
+    For one variable, `whitening` is the curvature itself, which spares a square root.
+    """
     m, n = rows.normals.shape
     if n == 1:
-        return _solve_on_line(whitening[0, 0] ** -2, gradient[0], rows, lower[0], upper[0])
+        return _solve_on_line(whitening[0, 0], gradient[0], rows, lower[0], upper[0])
     identity = jnp.eye(n, dtype=gradient.dtype)
     box = Rows(
         jnp.concatenate([identity, -identity]),

@@ -58,7 +58,10 @@ def hoist(
     """Traces `finish(function(...))` afresh, so that it sees today's globals, in the first example's dtype."""
 
     def as_array(*arguments: Array) -> Array:
-        return finish(jnp.asarray(function(*arguments), examples[0].dtype))
+        result = function(*arguments)
+        if any(jnp.result_type(leaf).kind == "b" for leaf in jax.tree.leaves(result) if eqx.is_array_like(leaf)):
+            raise TypeError("it returns true or false; return a number instead, such as `x - 5` for `x <= 5`")
+        return finish(jnp.asarray(result, examples[0].dtype))
 
     closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
     constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]

@@ -14,6 +14,7 @@ _LEAN = {
     # The newer emitters and the library of fused reductions pay off on large arrays only.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
     # On nested loops these two take a third of the compile time, and gain nothing.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }

@@ -1,7 +1,7 @@
 """Implicit derivatives: solvers iterate on frozen data, and the solution gets its derivative here."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._linalg import solve
-from ._small import matvec, vecmat
-from ._trees import gated
+from ._small import divide, dot, mark_largest, matvec, norm, outer, pick, precision, repeat, vecmat
+from ._trees import frozen, gated
 
 Function = Callable[[Array], Array]
 
@@ -56,31 +56,94 @@ class _Stationarity(eqx.Module):
         return jnp.concatenate([gradient * self.scale, jnp.where(used, matvec(self.slots, values), packed)])
 
 
-def implicit_minimum(
-    program: Function,
-    x: Array,
-    multipliers: Array,
-    active: Array,
-    *,
-    lower: Array,
-    upper: Array,
-    scale: Array,
-    sizes: Array,
-    solved: Array,
-) -> tuple[Array, Array]:
-    """A minimiser and its multipliers, with the derivatives that the KKT conditions imply.
+class Kkt(NamedTuple):
+    """A minimum. The arrays by row cover the constraints and then the bounds."""
 
-    `program(x)` is the cost followed by the constraints, of typical `sizes`. `multipliers` and `active`
-    cover the constraints and then the bounds. The active rows must be linearly independent.
+    x: Array
+    multipliers: Array
+    active: Array
+    is_equality: Array
+    scale: Array  # Of the variables.
+    sizes: Array  # Of the cost and of each constraint.
+    solved: Array
+
+
+def implicit_minimum(program: Function, lower: Array, upper: Array, at: Kkt) -> tuple[Array, Array]:
+    """The minimiser and its multipliers, with the derivatives that the KKT conditions imply.
+
+    `program(x)` is the cost followed by the constraints. It is a PyTree of all the arrays that it depends on.
     """
-    n = len(x)
-    bound = jnp.where(active[-n:], jnp.where(multipliers[-n:] < 0, lower, upper), 0)
-    weights = 1 / jnp.concatenate([sizes, scale])
-    normalised = jnp.concatenate([jnp.ones(1, x.dtype), multipliers * weights[0] / weights[1:]])
-    active = jnp.concatenate([jnp.zeros(1, bool), active])
-    slots = (jnp.cumsum(active)[None, :] == jnp.arange(1, n + 1)[:, None]) & active[None, :]
-    slots = slots.astype(x.dtype)
-    held = jnp.where(active, 0, normalised)
-    conditions = _Stationarity(program, bound, scale, weights, slots, held)
-    x, packed = jnp.split(implicit_root(conditions, jnp.concatenate([x, matvec(slots, normalised)]), solved), 2)
-    return x, ((held + vecmat(packed, slots)) * weights / weights[0])[1:]
+    return _minimum((program, lower, upper), frozen(at))
+
+
+@eqx.filter_custom_jvp
+def _minimum(statement: tuple[Function, Array, Array], at: Kkt) -> tuple[Array, Array]:
+    return at.x, at.multipliers
+
+
+@_minimum.def_jvp
+def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    (program, lower, upper), at = primals
+    n = at.x.size
+    weights = 1 / jnp.concatenate([at.sizes, at.scale])
+    normals = jnp.concatenate([jax.jacfwd(frozen(program))(at.x)[1:], jnp.eye(n, dtype=at.x.dtype)])
+    # An equality binds even where its multiplier is zero.
+    binding = at.active | at.is_equality | jnp.pad(lower == upper, (at.sizes.size - 1, 0))
+    slots = jnp.pad(_independent(normals * at.scale[None, :], binding, at.active), ((0, 0), (1, 0)))
+    normalised = jnp.append(1, at.multipliers * weights[0] / weights[1:])
+    held = jnp.where(jnp.any(slots != 0, axis=0), 0, normalised)
+
+    def solution(statement: tuple[Function, Array, Array]) -> tuple[Array, Array]:
+        program, lower, upper = statement
+        bound = jnp.where(binding[-n:], jnp.where(at.multipliers[-n:] < 0, lower, upper), 0)
+        conditions = _Stationarity(program, bound, at.scale, weights, slots, held)
+        x, packed = jnp.split(implicit_root(conditions, jnp.append(at.x, matvec(slots, normalised)), at.solved), 2)
+        return x, ((held + vecmat(packed, slots)) * weights / weights[0])[1:]
+
+    _, change = eqx.filter_jvp(solution, primals[:1], tangents[:1])
+    result = _minimum(*primals)
+    return result, tuple(jnp.zeros_like(r) if c is None else c for r, c in zip(result, change, strict=True))
+
+
+def _independent(normals: Array, eligible: Array, preferred: Array) -> Array:
+    """One-hot rows that mark a basis of the `eligible` normals; zero rows where fewer are needed."""
+    n = normals.shape[1]
+
+    def extend(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, slots = carry
+        lengths = norm(rest)
+        fresh = eligible & (lengths > precision(rest, 0.6))
+        marked = fresh & mark_largest(jnp.where(fresh, lengths + 2 * preferred, 0))
+        row = pick(marked, rest)
+        rest -= outer(matvec(rest, divide(row, dot(row, row))), row)
+        return rest, slots | ((jnp.arange(n) == k)[:, None] & marked[None, :])
+
+    directions = normals * divide(1.0, norm(normals))[:, None]
+    return repeat(n, extend, (directions, jnp.zeros((n, len(normals)), bool)))[1].astype(normals.dtype)
+
+
+@eqx.filter_custom_jvp
+def guarded(function: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
+    """`function()`, a result and whether it is sound. If not, the result has no derivative.
+
+    A plain `where` cannot do that: in reverse mode, a zero cotangent times a NaN is still NaN.
+    """
+    return _batched_alike(*function())
+
+
+def _batched_alike(result: Any, sound: Array) -> tuple[Any, Array]:
+    """Under `vmap` a value must be batched wherever its derivative is, and every derivative depends on `sound`."""
+    return jax.tree.map(lambda leaf: jnp.where(sound, leaf, leaf), result), sound
+
+
+@guarded.def_jvp
+def _guarded_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    moved = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
+    varied, rest = eqx.partition(primals[0], moved)
+
+    def call(varied: Any) -> tuple[Any, Any]:
+        return eqx.partition(eqx.combine(varied, rest)(), eqx.is_inexact_array)
+
+    floats, linear, others = jax.linearize(call, varied, has_aux=True)
+    result, sound = eqx.combine(floats, others)
+    return _batched_alike(result, sound), gated(sound, linear(gated(sound, tangents[0])))

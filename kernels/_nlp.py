@@ -5,18 +5,21 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from ._arguments import as_vector
+from ._box import Box, typical_scale
 from ._closures import hoist
 from ._compiling import compiled
-from ._implicit import Function
-from ._small import any_of, project
-from ._sqp import Box, differentiable, sqp, typical_scale
+from ._implicit import Function, guarded
+from ._small import all_finite, any_of, project
+from ._sqp import differentiable, sqp
 from ._status import Status, first_status
+from ._trees import Record
 
 
-class NLPSolution(eqx.Module):
+class NLPSolution(Record):
     """What `solve_nlp` found.
 
     Attributes:
@@ -74,6 +77,11 @@ def _nothing(x: Array) -> Array:
     return jnp.zeros(0, x.dtype)
 
 
+def _cost(program: Function, x: Array) -> tuple[Array, Array]:
+    values = program(x)
+    return values[0], all_finite(values)
+
+
 @compiled
 def minimise(
     program: Function, start: Array, box: Box, n_inequalities: int, n_equalities: int, max_steps: int = 300
@@ -82,7 +90,7 @@ def minimise(
     m = n_inequalities + n_equalities
     multipliers = jnp.zeros(m, start.dtype)
     found = sqp(program, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, leave_saddles=True)
-    found = differentiable(program, box, found)
+    found = differentiable(program, box, found, n_equalities)
     status = first_status((any_of(box.lower > box.upper), Status.INFEASIBLE), otherwise=found.status)
-    cost = program(found.x)[0]
+    cost, _ = guarded(Partial(_cost, program, found.x))
     return NLPSolution(found.x, cost, found.multipliers[:m], found.multipliers[m:], status, found.iterations)

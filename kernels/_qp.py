@@ -10,16 +10,16 @@ from jaxtyping import Array
 from ._active_set import Rows, Vertex, merge_mirrored, solve_whitened
 from ._arguments import as_floats, as_vector
 from ._compiling import compiled
-from ._implicit import implicit_minimum
+from ._implicit import Kkt, implicit_minimum
 from ._linalg import is_positive_definite, whiten
 from ._small import all_finite, all_of, any_of, divide, dot, magnitude, matvec, precision, vecmat
 from ._status import Status, first_status
-from ._trees import frozen
+from ._trees import Record, frozen
 
 _PROXIMAL_STEPS = 100
 
 
-class QPSolution(eqx.Module):
+class QPSolution(Record):
     """What `solve_qp` found.
 
     Attributes:
@@ -95,17 +95,16 @@ def _solve(program: _Quadratic, n_equalities: int) -> QPSolution:
     )
     row_sizes = magnitude(normals)
     unbounded = jnp.full_like(x, jnp.inf)
-    x, multipliers = implicit_minimum(
-        program,
-        jnp.where(all_finite(x), x * scale, 0),
-        jnp.append(multipliers, jnp.zeros_like(x)),
-        jnp.append(active, jnp.zeros(n, bool)),
-        lower=-unbounded,
-        upper=unbounded,
+    at = Kkt(
+        x=jnp.where(all_finite(x), x * scale, 0),
+        multipliers=jnp.pad(multipliers, (0, n)),
+        active=jnp.pad(active, (0, n)),
+        is_equality=jnp.pad(jnp.arange(m) >= split, (0, n)),
         scale=scale,
         sizes=jnp.append(size, jnp.where(row_sizes > 0, row_sizes, 1)),
         solved=status == Status.CONVERGED,
     )
+    x, multipliers = implicit_minimum(program, -unbounded, unbounded, at)
     return QPSolution(x, multipliers[:m], status)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,10 +14,10 @@ from ._implicit import Function, implicit_root
 from ._linalg import inverse
 from ._small import all_finite, all_of, divide, magnitude, matvec, precision
 from ._status import Status, first_status
-from ._trees import choose, frozen
+from ._trees import Record, choose, frozen
 
 
-class Root(eqx.Module):
+class Root(Record):
     """What `find_root` found.
 
     Attributes:

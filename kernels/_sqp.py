@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ._active_set import Rows, Vertex, merge_mirrored, solve_boxed
-from ._implicit import Function, implicit_minimum
+from ._box import Box, yardstick
+from ._implicit import Function, Kkt, implicit_minimum
 from ._linalg import is_positive_definite, whiten
 from ._small import all_finite, all_of, any_of, divide, dot, magnitude, matmul, matvec, precision, vecmat
 from ._status import Status, first_status
@@ -21,14 +22,6 @@ from ._trees import choose, frozen
 
 _LONGEST_MOVE = 10.0  # In units of the scale, or of the point's own size if that is larger.
 _NUDGE, _MAX_NUDGES = 1e-2, 4
-
-
-class Box(NamedTuple):
-    """Bounds, and the typical size of a change in each variable."""
-
-    lower: Array
-    upper: Array
-    scale: Array
 
 
 class Minimum(NamedTuple):
@@ -72,19 +65,6 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def typical_scale(lower: Array, upper: Array, start: Array) -> Array:
-    """Each variable's range, or where it has none, the size of its start or finite bound, or else 1."""
-    low, high = jnp.where(jnp.isinf(lower), 0, lower), jnp.where(jnp.isinf(upper), 0, upper)
-    size = jnp.maximum(jnp.abs(start), jnp.abs(low + high))
-    ranged = jnp.isfinite(lower) & jnp.isfinite(upper) & (high > low)
-    return jnp.where(ranged, high - low, jnp.where(size > precision(start, 0.65), size, 1))
-
-
-def yardstick(scale: Array, extent: Array) -> Array:
-    """The length that tolerances refer to: the scale, less where it dwarfs the values that a variable takes."""
-    return jnp.clip(100 * extent, precision(scale, 0.25) * scale, jnp.maximum(scale, extent / 100))
-
-
 def _expand(program: Function, x: Array, multipliers: Array, scale: Array) -> _Expansion:
     def gradient(x: Array) -> tuple[Array, Array]:
         values, pull_back = jax.vjp(program, x)
@@ -105,7 +85,7 @@ def _sizes(at: _Expansion) -> Array:
 
 
 def _metric(at: _Expansion, active: Array, cost_size: Array) -> tuple[Array, Array, Array]:
-    """A whitened, positive definite Hessian; whether it is true along the active rows; and their stiffness.
+    """A definite Hessian for `solve_boxed`; whether it is true along the active rows; and their stiffness.
 
     Stiffening across the active rows leaves the step unchanged, and so keeps convergence quadratic where
     only the reduced Hessian is positive definite.
@@ -115,8 +95,11 @@ def _metric(at: _Expansion, active: Array, cost_size: Array) -> tuple[Array, Arr
     size = jnp.maximum(size, precision(size, 2) * cost_size)
     floor, identity = precision(size, 0.6) * size, jnp.eye(n, dtype=size.dtype)
     if n == 1:
-        whitening, _ = whiten(at.hessian, floor)
-        return whitening, any_of(active) | (at.hessian[0, 0] > -floor), jnp.zeros(m + n, size.dtype)
+        return (
+            jnp.maximum(jnp.abs(at.hessian), floor),
+            any_of(active) | (at.hessian[0, 0] > -floor),
+            jnp.zeros(m + n, size.dtype),
+        )
     normals = jnp.concatenate([at.jacobian[1:], identity])
     needed = active & ~is_positive_definite(at.hessian - floor * identity)
     stiffness = divide(precision(size, -0.2) * size, magnitude(normals) ** 2) * needed.astype(size.dtype)
@@ -231,7 +214,11 @@ def sqp(
         before, after = (magnitude(estimate[:m] / units) + 1 for estimate in (old.multipliers, multipliers))
         trusted = (before < 10 * after) & ~any_of((stiffness > 0) & ~kept & (before > 1e3))
         lengths = yardstick(box.scale, jnp.maximum(jnp.abs(x), jnp.abs(start)))
-        done = trusted & all_of(jnp.abs(step) * box.scale <= precision(x, 0.45) * lengths)
+        distance, last_distance = magnitude(step * (box.scale / lengths)), magnitude(old.step * (box.scale / lengths))
+        # If full steps shrink quadratically, the next one would be rounding, and need not be computed.
+        steady = (old.length == 1) & (distance < precision(x, 0.3)) & all_of(vertex.active == old.active)
+        squared = steady & (distance**3 < precision(x, 0.75) * last_distance**2)
+        done = trusted & ((distance <= precision(x, 0.45)) | squared)
         nudged = jnp.array(False)
         if leave_saddles:
             done &= after < 10 * before
@@ -308,17 +295,12 @@ def is_solved(status: Array) -> Array:
     return (status == Status.CONVERGED) | (status == Status.INFEASIBLE)
 
 
-def differentiable(program: Function, box: Box, minimum: Minimum) -> Minimum:
+def differentiable(program: Function, box: Box, minimum: Minimum, n_equalities: int) -> Minimum:
     """The minimum, with implicit derivatives by the leaves of `program` and by the bounds."""
-    x, multipliers = implicit_minimum(
-        program,
-        minimum.x,
-        minimum.multipliers,
-        minimum.active,
-        lower=box.lower,
-        upper=box.upper,
-        scale=frozen(box.scale),
-        sizes=minimum.sizes,
-        solved=is_solved(minimum.status),
+    m, rows = minimum.violated.size, jnp.arange(minimum.active.size)
+    is_equality = (rows >= m - n_equalities) & jnp.pad(~minimum.violated, (0, minimum.x.size))
+    at = Kkt(
+        minimum.x, minimum.multipliers, minimum.active, is_equality, box.scale, minimum.sizes, is_solved(minimum.status)
     )
+    x, multipliers = implicit_minimum(program, box.lower, box.upper, at)
     return minimum._replace(x=x, multipliers=multipliers)

@@ -135,3 +135,32 @@ def test_users_can_own_the_loop():
         state, info = method.step(problem, state, [(u - 1) ** 2], [[2 * (u - 1)]])
     close(applied, [0, 0.4, 1])
     assert info.status == Status.CONVERGED
+
+
+@pytest.mark.parametrize("method", [jrto.MA("D"), jrto.KMFCaA("I")])
+def test_a_stiff_model_cannot_fake_convergence(method):
+    @quick
+    def run(stiffness, start):
+        problem = jrto.Problem(lambda x: jnp.exp(stiffness * (x - 1)), lambda x, y: y[0] - x[0], lower=0, upper=5)
+        return jrto.run(problem, lambda x: jnp.exp(x - 1), method, u0=start)
+
+    for stiffness in (2.0, 4.0, 6.0, 8.0, 14.0):
+        result = run(stiffness, 4.0)
+        assert result.status != Status.CONVERGED or abs(result.u[-1, 0] - 1) < 1e-5
+    for start in (1.0, 1 + 2e-16, 1 + 1e-13, 1 + 1e-10):
+        assert run(1.2, start).status == Status.CONVERGED
+
+
+def test_huge_numbers_in_place_of_no_bound():
+    @quick
+    def run(upper, start):
+        cost, limit = lambda x, y: y.sum(), lambda x, y: x @ x - 1
+        problem = jrto.Problem(lambda x: (x - 2) ** 2, cost, constraints=limit, lower=[0, 0], upper=upper * jnp.ones(2))
+        return jrto.run(problem, lambda x: (x - 1) ** 2, u0=start * jnp.ones(2))
+
+    for upper, start in [(1e20, 3.0), (1e20, 0.0), (1e9, 3.0), (1e6, 0.0)]:
+        result = run(upper, start)
+        assert result.status == Status.CONVERGED
+        close(result.u[-1], np.sqrt([0.5, 0.5]), 1e-5)
+    result = run(1e12, 0.0)
+    assert result.status != Status.CONVERGED or np.abs(result.u[-1] - np.sqrt(0.5)).max() < 1e-3

@@ -153,3 +153,14 @@ def test_the_reactor_as_a_network():
     result = jrto.run(benchmark.problem, benchmark.plant, jrto.KMFCaA("B"), u0=benchmark.u0, steps=80)
     assert result.status == Status.CONVERGED
     close(result.u[-1], [3.858376, 9.303061, 91.121224], 1e-5)
+
+
+def test_a_plant_network_is_matched_to_the_model_by_name():
+    parts = [
+        Submodel(lambda z: (z - 0.5) ** 2, ["a"], ["first"]),
+        Submodel(lambda z: (z + 0.5) ** 2, ["b"], ["second"]),
+    ]
+    problem = jrto.Problem(Network(["a", "b"], parts), lambda x, y: y[0] - y[1], lower=[-1, -1], upper=[1, 1])
+    close(jrto.optimum(problem, Network(["b", "a"], parts[::-1])).u, [0.5, 1])
+    with pytest.raises(ValueError, match="signal 'second' stands elsewhere in the plant"):
+        jrto.optimum(problem, Network(["a", "b"], [parts[1], Submodel(jnp.sin, ["a"], ["other"])]))

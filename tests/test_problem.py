@@ -28,6 +28,7 @@ def make(**changes):
         ({"model": lambda x: np.exp(x)}, "JAX cannot trace the model"),
         ({"model": lambda x: [math.exp(x[0])]}, "JAX cannot trace the model"),
         ({"model": lambda x: x if x[0] > 0 else -x}, "JAX cannot trace the model"),
+        ({"constraints": lambda x, y: x <= 0.5}, "the constraints failed .* returns true or false"),
         ({"constraints": 3}, "the constraints must be a function"),
         ({"input_names": ["a"]}, "input_names has the wrong length: expected 2, got 1"),
         ({"input_names": ["a", "a"]}, "'a' stands twice"),
@@ -75,6 +76,7 @@ def test_optimum_and_its_multipliers():
     assert best.status == jrto.Status.CONVERGED
     close(best.u, [0.5, 0])
     close(best.multipliers, [1])
+    assert "0.5" in repr(best)
     close(best.bound_multipliers, [0, -1])
 
 

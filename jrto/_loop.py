@@ -1,0 +1,134 @@
+"""The RTO loop: measure, let the method decide, record."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from ._gradients import Exact
+from ._method import Method, State, StepInfo
+from ._optimum import optimum_from
+from ._problem import Model, Problem, centre, criteria, replaced, split_criteria
+from ._result import Result
+from ._sensitivity import at_optimum
+from .kernels._compiling import compiled
+from .kernels._implicit import guarded
+from .kernels._small import all_finite, any_of, precision
+from .kernels._sqp import is_solved
+from .kernels._status import Status, first_status
+from .kernels._trees import choose, frozen, update_if, with_derivative_of
+
+
+class Campaign(NamedTuple):
+    """What stays the same throughout a run."""
+
+    problem: Problem
+    plant: Model
+    method: Method
+    gradients: Exact
+    tol: Array
+
+
+class _Row(NamedTuple):
+    """One applied input, what the plant did there, and the step that led to it."""
+
+    u: Array
+    y: Array
+    values: Array
+    gain: Array
+    infeasible: Array
+
+
+class _Progress(NamedTuple):
+    state: State
+    row: _Row
+    info: StepInfo  # Of the step taken from `row`, with the run's status.
+    settled: Array  # Whether an input so far was the plant's optimum, to rounding.
+    points: Array
+    experiments: Array
+
+
+def _blank_progress(problem: Problem, state: State) -> _Progress:
+    u, multipliers, names = state.u, state._multipliers, problem.names
+    zero, no, none = jnp.zeros((), u.dtype), jnp.array(False), jnp.int32(0)
+    row = _Row(u, jnp.zeros(len(names.outputs), u.dtype), jnp.append(zero, multipliers), zero, no)
+    misses = jnp.zeros(len(names.submodels), u.dtype)
+    info = StepInfo(u, zero, multipliers, jnp.zeros_like(u), no, misses, zero, no, jnp.int32(Status.RUNNING))
+    return _Progress(state, row, info, no, none, none)
+
+
+def _decide(campaign: Campaign, state: State, wanted: Array, settled: Array) -> tuple[tuple, Array]:
+    """One experiment and the method's answer to it, and whether their derivatives are to be used."""
+    problem, plant, method, gradients, tol = campaign
+    y, jacobian, count = gradients._measure(problem, plant, state.u)
+    following, info = method._advance(problem, state, y, jacobian, tol, wanted)
+    values = criteria(problem, state.u, y)
+    good = all_finite(values) & ~jnp.isnan(info.residual)
+    return (y, values, following, info, count, good), good & wanted & ~settled
+
+
+def _experiment(campaign: Campaign, old: _Progress) -> _Progress:
+    running = old.info.status == Status.RUNNING
+    (y, values, state, info, count, good), _ = guarded(Partial(_decide, campaign, old.state, running, old.settled))
+    row = _Row(old.state.u, y, values, old.info.gain, old.info.infeasible)
+    exact = (info.residual <= precision(y, 0.5)) & info.optimal & ~any_of(info.inconsistency > 0)
+    settled = exact & ((info.status == Status.RUNNING) | (info.status == Status.CONVERGED))
+    new = choose(good | (old.points == 0), _Progress(state, row, info, settled, old.points + 1, old.experiments), old)
+    status = first_status((good, info.status), otherwise=Status.NONFINITE)
+    info = dataclasses.replace(new.info, status=status)
+    return new._replace(info=info, settled=old.settled | new.settled, experiments=old.experiments + count)
+
+
+@compiled
+def run_loop(campaign: Campaign, u0: Array | None, steps: int) -> Result:
+    """`run` for a traced problem and checked arguments."""
+    problem = campaign.problem
+    if u0 is None:
+        best = optimum_from(problem, centre(problem))
+        u0 = jnp.where(is_solved(best.status), best.u, centre(problem))
+    start = _blank_progress(problem, campaign.method._start(problem, u0))
+
+    def iterate(old: _Progress, _: None) -> tuple[_Progress, tuple[_Row, Array]]:
+        resting = old._replace(row=old.row._replace(gain=start.row.gain, infeasible=start.row.infeasible))
+        new = update_if(old.info.status == Status.RUNNING, Partial(_experiment, campaign), resting)
+        return new, (new.row, old.settled)
+
+    # The last pass moves nothing: it measures the last input and judges it.
+    end, (rows, after_settling) = lax.scan(iterate, start, length=steps + 1)
+    return _result(campaign, end, rows, after_settling)
+
+
+def _result(campaign: Campaign, end: _Progress, rows: _Row, after_settling: Array) -> Result:
+    problem, info = campaign.problem, end.info
+    multipliers = jnp.append(info.multipliers, info.bound_multipliers)
+    last = frozen((end.row.u, end.row.y, end.row.values, multipliers))
+    *ideal, multipliers = at_optimum(replaced(problem, model=campaign.plant), last, end.state._scale, end.settled)
+    u, y, values = (
+        jnp.where(after_settling[:, None], with_derivative_of(column, optimal[None, :]), column)
+        for column, optimal in zip(rows[:3], ideal, strict=True)
+    )
+    cost, constraints, equalities = split_criteria(problem.names, values)
+    return Result(
+        u=u,
+        y=y,
+        cost=cost,
+        constraints=constraints,
+        equalities=equalities,
+        gain=rows.gain[1:],
+        infeasible=rows.infeasible[1:],
+        multipliers=multipliers[: info.multipliers.size],
+        bound_multipliers=multipliers[info.multipliers.size :],
+        inconsistency=info.inconsistency,
+        iterations=end.points - 1,
+        experiments=end.experiments,
+        status=first_status(
+            (info.status != Status.RUNNING, info.status),
+            (any_of(info.inconsistency > 0), Status.INCONSISTENT),
+            (info.infeasible, Status.INFEASIBLE),
+            otherwise=Status.MAX_STEPS,
+        ),
+        names=problem.names,
+    )
