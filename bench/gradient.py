@@ -7,7 +7,7 @@ import numpy as np
 
 from .reactor import START
 
-TITLE = "One reactor run under jit, KMFCaA with structure I, and its gradient by a neural correction of the model"
+TITLE = "One reactor run under jit, QNMA with structure I, and its gradient by a neural correction of the model"
 TOLERANCE, BASELINE = 1e-6, "run, 14 parameters"
 CONTENDERS = {
     BASELINE: ("gradient:prepare", 20, 2, False),
@@ -27,7 +27,7 @@ def prepare(count: int, neurons: int, differentiate: bool) -> Callable[[], Any]:
     def total_cost(weights: Any) -> tuple[Any, Any]:
         network = lambda x: jnp.tanh(weights[:, :3] @ (x / START - 1) + weights[:, 3]) @ weights[:, 4:] / neurons
         problem = reactor_problem(lambda x: ReactorModel()(x) + 0.01 * network(x))
-        result = jrto.run(problem, ReactorPlant(), jrto.KMFCaA("I"), u0=START)
+        result = jrto.run(problem, ReactorPlant(), jrto.QNMA("I"), u0=START)
         return result.cost.sum(), (result.u[-1], result.status == jrto.Status.CONVERGED)
 
     # Wider networks repeat the same two neurons, so that every run takes the same path.

@@ -9,9 +9,12 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from . import kernels
 from ._analysis import Analysis, analyze, plot_solution_map
+from ._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
 from ._benchmark import Benchmark
+from ._comparison import Comparison, compare, plot_comparison
 from ._correction import correct, inconsistency
-from ._gradients import Exact
+from ._external import External, external
+from ._gradients import Exact, FiniteDifferences
 from ._grid import Grid, grid
 from ._method import Method, State, StepInfo
 from ._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
@@ -19,22 +22,31 @@ from ._network import Network, Submodel
 from ._optimum import Optimum, optimum
 from ._plots import plot_run
 from ._problem import Problem
+from ._qnma import QNMA
 from ._result import Result
 from ._run import run
 from ._structure_plots import plot_structures
 from ._structure_study import StructureComparison, StructureStudy
 from ._sweep import sweep
+from ._three_level import ThreeLevel
 from ._tune import Tuning, tune
 from .kernels import Status
 
 __all__ = [
     "ISO",
+    "ISOPE",
     "KMFCA",
     "MA",
     "MFCA",
+    "QNMA",
     "Analysis",
     "Benchmark",
+    "Comparison",
+    "ConstraintAdaptation",
+    "ConvexMA",
     "Exact",
+    "External",
+    "FiniteDifferences",
     "Grid",
     "KMFCaA",
     "Method",
@@ -48,13 +60,18 @@ __all__ = [
     "StructureComparison",
     "StructureStudy",
     "Submodel",
+    "ThreeLevel",
     "Tuning",
+    "TwoStep",
     "analyze",
+    "compare",
     "correct",
+    "external",
     "grid",
     "inconsistency",
     "kernels",
     "optimum",
+    "plot_comparison",
     "plot_run",
     "plot_solution_map",
     "plot_structures",

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._convexify import expand
-from ._correction import Structure, corrected, value_and_jacobian
+from ._convexify import expand, normal_projector
+from ._correction import Structure, corrected
+from ._measurement import Measurement, value_and_jacobian
 from ._modifier_methods import MA
 from ._plots import BLUE, GREEN, ORANGE, VERMILION, panels
 from ._problem import Model, Problem, box_around, checked_start, point, traced, traced_plant
 from ._sweep import sweep
 from .kernels._compiling import compiled
-from .kernels._linalg import is_positive_definite, pseudo_inverse
+from .kernels._linalg import is_positive_definite
 from .kernels._small import divide, magnitude, norm, precision
 from .kernels._status import Status
 from .kernels._trees import Record
@@ -72,8 +73,8 @@ def analyze(problem: Problem, plant: Model, u: Any, structure: Structure = "I", 
 
 
 def _solution_map(problem: Problem, plant: Model, method: MA, u: Array) -> tuple[Array, Any]:
-    measured = value_and_jacobian(lambda v: plant(point(problem, v)), u)
-    _, info = method._advance(problem, method._start(problem, u), *measured, jnp.zeros((), u.dtype))
+    measured = Measurement(*value_and_jacobian(lambda v: plant(point(problem, v)), u))
+    _, info = method._advance(problem, method._start(problem, u), measured, jnp.zeros((), u.dtype))
     solved = (info.status != Status.NONFINITE) & (info.status != Status.SOLVER_FAILED)
     return info.target * jnp.where(solved, 1, jnp.nan), (info, measured)
 
@@ -84,14 +85,13 @@ def _analyze(problem: Problem, plant: Model, method: MA, u: Array) -> Analysis:
         target, rest = _solution_map(problem, plant, method, v)
         return target, (target, *rest)
 
-    jacobian, (target, info, (y, slopes)) = jax.jacfwd(mapped, has_aux=True)(u)
+    jacobian, (target, info, measured) = jax.jacfwd(mapped, has_aux=True)(u)
     box = box_around(problem, u)
-    at = expand(corrected(problem, method.structure, u, y, slopes, box.scale, 0 * slopes)[0], u, box)
+    at = expand(corrected(problem, method.structure, u, measured, box.scale)[0], u, box)
     is_equality = jnp.arange(info.multipliers.size) >= len(problem.names.constraints)
     active = jnp.append((info.multipliers != 0) | is_equality, (info.bound_multipliers != 0) | (box.lower == box.upper))
     identity = jnp.eye(u.size, dtype=u.dtype)
-    normals = jnp.where(active[:, None], jnp.concatenate([at.jacobian[1:], identity]), 0)
-    across = pseudo_inverse(normals, precision(u, 0.6) * magnitude(normals)) @ normals
+    across = normal_projector(at, active)
     hessian = jnp.tensordot(jnp.append(1, info.multipliers), at.hessians, 1)
     hessian *= divide(1.0, norm(hessian.ravel()))
     reduced = (identity - across) @ hessian @ (identity - across) + across

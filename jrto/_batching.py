@@ -58,7 +58,8 @@ def map_in_blocks(function: Callable[..., list[Any]], block: int, *arrays: Any) 
 def runs_in_turn(case: ClosedJaxpr, vectorize: bool | None, least_depth: int = 1) -> bool:
     """Whether to loop over the cases: by default, on a CPU if their own loops nest that deeply."""
     if vectorize is None:
-        return jax.default_backend() == "cpu" and _loop_depth(case.jaxpr) >= least_depth
+        # Effects, such as an external plant's experiments, must come in order.
+        return bool(case.effects) or (jax.default_backend() == "cpu" and _loop_depth(case.jaxpr) >= least_depth)
     return not vectorize
 
 
@@ -71,7 +72,7 @@ def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -
         return lax.map(lambda row: one(*row), arrays)
 
     size, depth = len(chunk[0]), _loop_depth(case.jaxpr)
-    in_lanes = vectorize is None and depth <= 2 and size >= 1024 and size % _LANES == 0
+    in_lanes = vectorize is None and not case.effects and depth <= 2 and size >= 1024 and size % _LANES == 0
     looped = functools.partial(map_in_blocks, one, _LANES) if in_lanes else serial
 
     if jax.default_backend() == "cpu" and case.out_avals and runs_in_turn(case, vectorize):
@@ -80,4 +81,4 @@ def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -
         if not any(f"stablehlo.{name}" in text for name in _NEEDS_RUNTIME):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile(options)
-    return jax.jit(serial if vectorize is False else jax.vmap(one)).lower(*chunk).compile(options)
+    return jax.jit(serial if vectorize is False or case.effects else jax.vmap(one)).lower(*chunk).compile(options)

@@ -15,9 +15,11 @@ class Benchmark:
         plant: The simulated plant.
         u0: The start; None stands for the model's optimum.
         description: One line.
+        noise: The standard deviation of each output's measurement, where the benchmark states one.
     """
 
     problem: Problem
     plant: Model
     u0: Any = None
     description: str = ""
+    noise: Any = None

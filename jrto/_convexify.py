@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._correction import value_and_jacobian
+from ._measurement import value_and_jacobian
 from ._problem import Problem, predict
 from .kernels._box import Box
-from .kernels._linalg import is_positive_definite
-from .kernels._small import dot, magnitude, matvec, norm, outer, precision
+from .kernels._linalg import is_positive_definite, pseudo_inverse
+from .kernels._small import divide, dot, magnitude, matmul, matvec, norm, outer, precision, total
 from .kernels._spectral import curvature_lift
 from .kernels._trees import frozen
 
@@ -63,6 +63,22 @@ class Convexified(eqx.Module):
         return eqx.tree_at(lambda subproblem: subproblem.linearised, self, mask)
 
 
+class Curved(eqx.Module):
+    """A problem's criteria, each plus ½dᵀ·hessian·d in the scaled move d."""
+
+    problem: Problem
+    anchor: Array
+    scale: Array
+    hessians: Array
+
+    def __call__(self, v: Array) -> Array:
+        return predict(self.problem, v) + quadratic_terms(self.hessians, (v - self.anchor) / self.scale)
+
+
+def quadratic_terms(hessians: Array, move: Array) -> Array:
+    return matvec(total(hessians * move[None, None, :]), move) / 2
+
+
 def as_is(problem: Problem, u: Array, box: Box, at: Expansion) -> Convexified:
     """The corrected problem itself, in the form of a subproblem."""
     nothing = jnp.zeros(at.values.size - 1, bool)
@@ -87,3 +103,10 @@ def nonconvex(at: Expansion, n_constraints: int) -> Array:
         return (size > 0) & ~is_positive_definite(hessian + margin)
 
     return jax.vmap(check)(frozen(at.hessians[1 : 1 + n_constraints]))
+
+
+def normal_projector(at: Expansion, held: Array) -> Array:
+    """Projects onto the span of the gradients of the constraints, and then the bounds, that are `held`."""
+    normals = jnp.concatenate([at.jacobian[1:], jnp.eye(at.jacobian.shape[1], dtype=at.jacobian.dtype)])
+    normals = jnp.where(held[:, None], normals * divide(1.0, norm(normals))[:, None], 0)
+    return matmul(pseudo_inverse(normals, jnp.full(len(normals), precision(normals, 0.5), normals.dtype)), normals)

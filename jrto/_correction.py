@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._flowsheet import Flowsheet
+from ._measurement import Measurement, checked_measurement, plant_criteria, value_and_jacobian
 from ._network_correction import correct_flowsheet
-from ._problem import Problem, box_around, criteria, point, predict, replaced, split_criteria, traced
-from .kernels._arguments import as_floats, as_vector
-from .kernels._small import matvec, total
+from ._problem import Problem, box_around, point, predict, replaced, split_criteria, traced
+from .kernels._arguments import as_vector
+from .kernels._small import total
 from .kernels._trees import frozen
 
 Structure = str | tuple[str, ...]
@@ -41,16 +41,6 @@ class _Modified(eqx.Module):
         return self.function(x, *y) + self.offset + total(self.slope * move)
 
 
-def value_and_jacobian(function: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)
-    return value, jacobian
-
-
-def plant_criteria(problem: Problem, u: Array, y: Array, jacobian: Array) -> tuple[Array, Array]:
-    """The plant's cost, constraints and equalities at `u`, and their Jacobian."""
-    return value_and_jacobian(lambda v: criteria(problem, v, y + matvec(jacobian, v - u)), u)
-
-
 def _correct_criteria(problem: Problem, u: Array, y: Array, jacobian: Array) -> Problem:
     measured, measured_slopes = plant_criteria(problem, u, y, jacobian)
     predicted, predicted_slopes = value_and_jacobian(lambda v: predict(problem, v), u)
@@ -69,9 +59,9 @@ def _correct_outputs(problem: Problem, u: Array, y: Array, jacobian: Array) -> P
 
 
 def corrected(
-    problem: Problem, structure: Structure, u: Array, y: Array, jacobian: Array, scale: Array, error: Array
+    problem: Problem, structure: Structure, u: Array, measured: Measurement, scale: Array
 ) -> tuple[Problem, Array]:
-    """`correct` and `inconsistency` for a traced problem. `error` bounds that of each entry of `jacobian`."""
+    """`correct` and `inconsistency` for a traced problem."""
     submodels = problem.names.submodels
     if isinstance(structure, tuple) and len(structure) != len(submodels):
         raise ValueError(
@@ -81,24 +71,18 @@ def corrected(
     if structure in ("D", "I") or not isinstance(problem.model, Flowsheet):
         # On a single submodel that reads all the inputs, A and B are I.
         stage = _correct_criteria if structure == "D" else _correct_outputs
-        return stage(problem, u, y, jacobian), jnp.zeros(len(submodels), u.dtype)
+        return stage(problem, u, *measured[:2]), jnp.zeros(len(submodels), u.dtype)
     kinds = (structure,) * len(submodels) if isinstance(structure, str) else structure
     scale = jnp.where(problem.lower < problem.upper, scale, 0)
-    model, misses = correct_flowsheet(problem.model, kinds, point(problem, u), y, jacobian, scale, error)
+    model, misses = correct_flowsheet(problem.model, kinds, point(problem, u), measured, scale)
     return replaced(problem, model=model), misses
-
-
-def checked_measurement(problem: Problem, y: Any, jacobian: Any) -> tuple[Array, Array]:
-    n_outputs, dtype = len(problem.names.outputs), problem.lower.dtype
-    return as_vector(y, "y", n_outputs, dtype), as_floats(jacobian, "jacobian", (n_outputs, problem.lower.size), dtype)
 
 
 def _checked_correction(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> tuple[Problem, Array]:
     problem = traced(problem)
     u = as_vector(u, "u", problem.lower.size, problem.lower.dtype)
-    y, jacobian = checked_measurement(problem, y, jacobian)
     scale = frozen(box_around(problem, u).scale)
-    return corrected(problem, checked_structure(structure), u, y, jacobian, scale, jnp.zeros_like(jacobian))
+    return corrected(problem, checked_structure(structure), u, checked_measurement(problem, y, jacobian), scale)
 
 
 def correct(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> Problem:

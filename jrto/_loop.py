@@ -3,17 +3,20 @@
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from ._gradients import Exact
+from ._gradients import Bench, Exact, Gradients
 from ._method import Method, State, StepInfo
 from ._optimum import optimum_from
-from ._problem import Model, Problem, centre, criteria, replaced, split_criteria
+from ._problem import Problem, box_around, centre, criteria, replaced, split_criteria
 from ._result import Result
 from ._sensitivity import at_optimum
+from .kernels._box import Box
 from .kernels._compiling import compiled
 from .kernels._implicit import guarded
 from .kernels._small import all_finite, any_of, precision
@@ -25,11 +28,15 @@ from .kernels._trees import choose, frozen, update_if, with_derivative_of
 class Campaign(NamedTuple):
     """What stays the same throughout a run."""
 
-    problem: Problem
-    plant: Model
+    bench: Bench
     method: Method
-    gradients: Exact
+    gradients: Gradients
     tol: Array
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the run can reach the plant's optimum to rounding."""
+        return isinstance(self.gradients, Exact) and self.bench.noise is None
 
 
 class _Row(NamedTuple):
@@ -38,6 +45,7 @@ class _Row(NamedTuple):
     u: Array
     y: Array
     values: Array
+    measured: Array
     gain: Array
     infeasible: Array
 
@@ -54,28 +62,42 @@ class _Progress(NamedTuple):
 def _blank_progress(problem: Problem, state: State) -> _Progress:
     u, multipliers, names = state.u, state._multipliers, problem.names
     zero, no, none = jnp.zeros((), u.dtype), jnp.array(False), jnp.int32(0)
-    row = _Row(u, jnp.zeros(len(names.outputs), u.dtype), jnp.append(zero, multipliers), zero, no)
+    y = jnp.zeros(len(names.outputs), u.dtype)
+    row = _Row(u, y, jnp.append(zero, multipliers), y, zero, no)
     misses = jnp.zeros(len(names.submodels), u.dtype)
     info = StepInfo(u, zero, multipliers, jnp.zeros_like(u), no, misses, zero, no, jnp.int32(Status.RUNNING))
     return _Progress(state, row, info, no, none, none)
 
 
-def _decide(campaign: Campaign, state: State, wanted: Array, settled: Array) -> tuple[tuple, Array]:
+class _Decision(eqx.Module):
     """One experiment and the method's answer to it, and whether their derivatives are to be used."""
-    problem, plant, method, gradients, tol = campaign
-    y, jacobian, count = gradients._measure(problem, plant, state.u)
-    following, info = method._advance(problem, state, y, jacobian, tol, wanted)
-    values = criteria(problem, state.u, y)
-    good = all_finite(values) & ~jnp.isnan(info.residual)
-    return (y, values, following, info, count, good), good & wanted & ~settled
+
+    campaign: Campaign
+    state: State
+    wanted: Array
+    settled: Array
+
+    def __call__(self) -> tuple[tuple, Array]:
+        state, wanted = self.state, self.wanted
+        bench, method, gradients, tol = self.campaign
+        problem = bench.problem
+        y, measured, count = gradients._observe(bench, state.u, Box(problem.lower, problem.upper, state._scale))
+        following, info = method._advance(problem, state, measured, tol, wanted)
+        values = criteria(problem, state.u, y)
+        good = all_finite(values) & ~jnp.isnan(info.residual)
+        return (y, values, measured.y, following, info, count, good), good & wanted & ~self.settled
 
 
 def _experiment(campaign: Campaign, old: _Progress) -> _Progress:
     running = old.info.status == Status.RUNNING
-    (y, values, state, info, count, good), _ = guarded(Partial(_decide, campaign, old.state, running, old.settled))
-    row = _Row(old.state.u, y, values, old.info.gain, old.info.infeasible)
+    bench = campaign.bench
+    if bench.key is not None:
+        campaign = campaign._replace(bench=bench._replace(key=jax.random.fold_in(bench.key, old.points)))
+    decide = _Decision(campaign, old.state, running, old.settled)
+    (y, values, measured, state, info, count, good), _ = decide() if bench.is_real else guarded(decide)
+    row = _Row(old.state.u, y, values, measured, old.info.gain, old.info.infeasible)
     exact = (info.residual <= precision(y, 0.5)) & info.optimal & ~any_of(info.inconsistency > 0)
-    settled = exact & ((info.status == Status.RUNNING) | (info.status == Status.CONVERGED))
+    settled = campaign.is_exact & exact & ((info.status == Status.RUNNING) | (info.status == Status.CONVERGED))
     new = choose(good | (old.points == 0), _Progress(state, row, info, settled, old.points + 1, old.experiments), old)
     status = first_status((good, info.status), otherwise=Status.NONFINITE)
     info = dataclasses.replace(new.info, status=status)
@@ -85,10 +107,11 @@ def _experiment(campaign: Campaign, old: _Progress) -> _Progress:
 @compiled
 def run_loop(campaign: Campaign, u0: Array | None, steps: int) -> Result:
     """`run` for a traced problem and checked arguments."""
-    problem = campaign.problem
+    problem = campaign.bench.problem
     if u0 is None:
         best = optimum_from(problem, centre(problem))
         u0 = jnp.where(is_solved(best.status), best.u, centre(problem))
+    campaign = campaign._replace(gradients=campaign.gradients._fitted(campaign.bench, u0, box_around(problem, u0)))
     start = _blank_progress(problem, campaign.method._start(problem, u0))
 
     def iterate(old: _Progress, _: None) -> tuple[_Progress, tuple[_Row, Array]]:
@@ -102,20 +125,22 @@ def run_loop(campaign: Campaign, u0: Array | None, steps: int) -> Result:
 
 
 def _result(campaign: Campaign, end: _Progress, rows: _Row, after_settling: Array) -> Result:
-    problem, info = campaign.problem, end.info
+    problem, info, (u, y, values) = campaign.bench.problem, end.info, rows[:3]
     multipliers = jnp.append(info.multipliers, info.bound_multipliers)
-    last = frozen((end.row.u, end.row.y, end.row.values, multipliers))
-    *ideal, multipliers = at_optimum(replaced(problem, model=campaign.plant), last, end.state._scale, end.settled)
-    u, y, values = (
-        jnp.where(after_settling[:, None], with_derivative_of(column, optimal[None, :]), column)
-        for column, optimal in zip(rows[:3], ideal, strict=True)
-    )
+    if campaign.is_exact:
+        ideal, last = replaced(problem, model=campaign.bench.plant), frozen((*end.row[:3], multipliers))
+        *optimal, multipliers = at_optimum(ideal, last, end.state._scale, end.settled)
+        u, y, values = (
+            jnp.where(after_settling[:, None], with_derivative_of(column, row[None, :]), column)
+            for column, row in zip(rows[:3], optimal, strict=True)
+        )
     cost, constraints, equalities = split_criteria(problem.names, values)
     return Result(
         u=u,
         y=y,
+        measured=rows.measured if campaign.bench.noise is not None else y,
         cost=cost,
-        constraints=constraints,
+        constraints=constraints if problem.backoff is None else constraints - problem.backoff[None, :],
         equalities=equalities,
         gain=rows.gain[1:],
         infeasible=rows.infeasible[1:],

@@ -1,15 +1,16 @@
 """What every method shares: the carried state, and the step that ends in a verdict."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._correction import Structure, checked_measurement, corrected, plant_criteria
-from ._optimality import Witness, blank_witness, is_optimal, observe
+from ._correction import Structure, corrected
+from ._measurement import Measurement, checked_measurement
+from ._optimality import Claim, Witness, blank_witness, judge
 from ._problem import Problem, box_around, checked_start, traced
 from .kernels._arguments import as_floats, known
 from .kernels._box import Box, yardstick
@@ -31,6 +32,7 @@ class State(eqx.Module):
     _multipliers: Array
     _witness: Witness
     _memory: Any
+    _prepared: Any
 
 
 class StepInfo(Record):
@@ -64,10 +66,8 @@ class Situation(NamedTuple):
     """What a method knows when it decides."""
 
     problem: Problem
-    corrected: Problem
     state: State
-    y: Array
-    jacobian: Array
+    measured: Measurement
     box: Box
     lengths: Array  # What tolerances on the inputs refer to.
     wanted: Array  # False in a batch's finished members, whose solvers then take no step.
@@ -82,6 +82,7 @@ class Proposal(NamedTuple):
     free_target: Array  # Unfiltered and uncapped: it equals the applied input only at a KKT point.
     multipliers: Array  # Of the constraints, the equalities and the bounds.
     infeasible: Array
+    inconsistency: Array
     defined: Array  # Whether the corrected model is finite at the applied input.
     status: Array  # Of the last solve.
     usable: Array  # Whether the target is worth a move even if that solve failed.
@@ -96,62 +97,94 @@ class Method(eqx.Module):
     """
 
     structure: Structure = eqx.field(static=True)
+    _uses_gradients: ClassVar[bool] = True
+    _finds_optimum: ClassVar[bool] = True  # Whether every fixed point is a KKT point of the plant.
 
     def init(self, problem: Problem, u0: Any) -> State:
         """The state before the first experiment, at `u0`."""
-        return self._start(problem, checked_start(problem, u0))
+        return self._bound(problem)._start(traced(problem), checked_start(problem, u0))
 
-    def step(self, problem: Problem, state: State, y: Any, jacobian: Any, *, tol: Any = None) -> tuple[State, StepInfo]:
-        """The next state, given the plant's outputs `y` and its dy/du at `state.u`. `tol` is as in `run`."""
-        problem = traced(problem)
-        measurement = checked_measurement(problem, y, jacobian)
-        return _compiled_step(self, problem, state, *measurement, checked_tolerance(problem, tol))
+    def step(
+        self,
+        problem: Problem,
+        state: State,
+        y: Any,
+        jacobian: Any,
+        *,
+        tol: Any = None,
+        noise: Any = None,
+        jacobian_noise: Any = None,
+    ) -> tuple[State, StepInfo]:
+        """The next state, given the plant's outputs `y` and its dy/du at `state.u`.
+
+        `tol` is as in `run`. `noise` and `jacobian_noise` are the standard deviations of the two.
+        """
+        method, problem = self._bound(problem), traced(problem)
+        if jacobian is None and not self._uses_gradients:
+            jacobian = np.zeros((len(problem.names.outputs), problem.lower.size))
+        measured = checked_measurement(problem, y, jacobian, noise, jacobian_noise)
+        return _compiled_step(method, problem, state, measured, checked_tolerance(problem, tol))
+
+    def _bound(self, problem: Problem) -> "Method":
+        """The method with any function of its own traced for this problem."""
+        return self
 
     def _start(self, problem: Problem, u0: Array) -> State:
         multipliers = jnp.zeros(len(problem.names.constraints) + len(problem.names.equalities), u0.dtype)
-        scale = box_around(problem, u0).scale
-        return State(
-            u0, scale, frozen(jnp.abs(u0)), multipliers, blank_witness(frozen(u0)), self._blank_memory(problem, u0)
-        )
+        box, fixed = box_around(problem, u0), frozen(u0)
+        memory, prepared = self._blank_memory(problem, u0), self._prepare(problem, u0, box)
+        return State(u0, box.scale, jnp.abs(fixed), multipliers, blank_witness(fixed), memory, prepared)
+
+    def _prepare(self, problem: Problem, u0: Array, box: Box) -> Any:
+        """Whatever the method works out once, before the first step."""
+        return None
 
     def _advance(
-        self, problem: Problem, state: State, y: Array, jacobian: Array, tol: Array, wanted: Array | bool = True
+        self, problem: Problem, state: State, measured: Measurement, tol: Array, wanted: Array | bool = True
     ) -> tuple[State, StepInfo]:
         box = Box(problem.lower, problem.upper, state._scale)
         lengths = frozen(yardstick(box.scale, state._extent))
-        error = jnp.zeros_like(jacobian)
-        matched, misses = corrected(problem, self.structure, state.u, y, jacobian, frozen(box.scale), error)
-        new = self._propose(Situation(problem, matched, state, y, jacobian, box, lengths, jnp.asarray(wanted)))
+        new = self._propose(Situation(problem, state, measured, box, lengths, jnp.asarray(wanted)))
 
-        defined = new.defined & all_finite(y, jacobian)
+        defined, multipliers = new.defined & all_finite(*measured[:2]), frozen(new.multipliers)
         wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
         residual = jnp.where(defined, magnitude(wish / lengths), jnp.nan)
-        u, values, slopes, multipliers = frozen(
-            (state.u, *plant_criteria(problem, state.u, y, jacobian), new.multipliers)
-        )
-        witness = observe(state._witness, u, slopes[0], lengths)
-        optimal = is_optimal(
-            values, slopes, multipliers, len(problem.names.constraints), witness.curvature, lengths, tol
-        )
+        claim = Claim(state.u, multipliers, residual, lengths)
+        optimal, quiet, witness = judge(*frozen((problem, measured, claim, state._witness, tol)))
+        optimal, quiet = (verdict & self._uses_gradients for verdict in (optimal, quiet))
+        at_rest = (residual <= tol) | quiet
         worthwhile = new.usable & (residual > jnp.maximum(tol, _LEAST_SALVAGE)) & (magnitude(wish / box.scale) <= 1)
         failed = ~is_solved(new.status) & ~worthwhile
         status = first_status(
             (any_of(box.lower > box.upper), Status.INFEASIBLE),
             (~defined | (failed & (new.status == Status.NONFINITE)), Status.NONFINITE),
             (failed | ~all_finite(new.u), Status.SOLVER_FAILED),
-            ((residual <= tol) & any_of(misses > 0), Status.INCONSISTENT),
-            ((residual <= tol) & new.infeasible, Status.INFEASIBLE),
-            ((residual <= tol) & optimal, Status.CONVERGED),
+            (at_rest & any_of(new.inconsistency > 0), Status.INCONSISTENT),
+            (at_rest & new.infeasible, Status.INFEASIBLE),
+            (at_rest & (optimal | quiet), Status.CONVERGED),
+            (at_rest & (not self._finds_optimum), Status.STALLED),
             otherwise=Status.RUNNING,
         )
         m = state._multipliers.size
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
         warm_start = jnp.where(new.infeasible | ~is_solved(new.status), 0, multipliers[:m])
-        following = State(new.u, box.scale, extent, warm_start, witness, new.memory)
+        following = State(new.u, box.scale, extent, warm_start, witness, new.memory, state._prepared)
         info = StepInfo(
-            new.target, new.gain, multipliers[:m], multipliers[m:], new.infeasible, misses, residual, optimal, status
+            target=new.target,
+            gain=new.gain,
+            multipliers=multipliers[:m],
+            bound_multipliers=multipliers[m:],
+            infeasible=new.infeasible,
+            inconsistency=new.inconsistency,
+            residual=residual,
+            optimal=optimal,
+            status=status,
         )
         return choose((status == Status.RUNNING) | (status == Status.CONVERGED), following, state), info
+
+    def _correct(self, now: Situation) -> tuple[Problem, Array]:
+        """The corrected problem, and each submodel's inconsistency."""
+        return corrected(now.problem, self.structure, now.state.u, now.measured, frozen(now.box.scale))
 
     @abc.abstractmethod
     def _blank_memory(self, problem: Problem, u0: Array) -> Any: ...

@@ -30,7 +30,7 @@ class _FilteredMethod(Method):
 
     def _propose(self, now: Situation) -> Proposal:
         state, box, u = now.state, now.box, now.state.u
-        problem = now.corrected
+        problem, misses = self._correct(now)
         at = expand(problem, u, box)
         law = self._gain_law(state, now.lengths)
         v, gain, status, feasible, free = self._target(problem, u, at, Search(box, law, state._multipliers, now.wanted))
@@ -40,8 +40,9 @@ class _FilteredMethod(Method):
         following = self._limit(v + (gain - 1) * (v - u), box)
         memory = remember(state._memory, law, u, v, gain)
         infeasible = free.status == Status.INFEASIBLE
+        defined = all_finite(at.values)
         return Proposal(
-            following, v, gain, free.x, free.multipliers, infeasible, all_finite(at.values), status, feasible, memory
+            following, v, gain, free.x, free.multipliers, infeasible, misses, defined, status, feasible, memory
         )
 
     def _limit(self, u: Array, box: Box) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._flowsheet import Flowsheet, Unit, join_signals, split_signals
+from ._measurement import Measurement
 from .kernels._linalg import pseudo_inverse
 from .kernels._small import divide, largest, magnitude, matmul, matvec, precision
 from .kernels._trees import frozen
@@ -28,17 +29,17 @@ class _CorrectedUnit(Unit):
 
 
 def correct_flowsheet(
-    model: Flowsheet, kinds: tuple[str, ...], x: Array, y: Array, jacobian: Array, scale: Array, error: Array
+    model: Flowsheet, kinds: tuple[str, ...], x: Array, measured: Measurement, scale: Array
 ) -> tuple[Flowsheet, Array]:
     """The corrected model, and by how much each submodel still misses the plant: zero if it is consistent.
 
-    `scale` is zero for an input that cannot move, and `error` bounds that of each entry of `jacobian`.
+    `scale` is zero for an input that cannot move.
     """
-    wiring, n = model.wiring, scale.size
+    wiring, n, (y, jacobian, _) = model.wiring, scale.size, measured
     names, moves = wiring.inputs + wiring.outputs, jnp.eye(x.size, n, dtype=x.dtype)
     values = split_signals(wiring, names, jnp.concatenate([x, y]))
     slopes = split_signals(wiring, names, jnp.concatenate([moves, jacobian]))
-    errors = split_signals(wiring, names, jnp.pad(magnitude(error * scale[None, :]), (x.size, 0)))
+    errors = split_signals(wiring, names, jnp.pad(_doubt(measured, scale), (x.size, 0)))
 
     units, misses = [], []
     for unit, ports, kind in zip(model.units, wiring.submodels, kinds, strict=True):
@@ -53,7 +54,13 @@ def correct_flowsheet(
             floors = precision(z, 0.6) * magnitude(scaled) + precision(z, 0.85) * jnp.abs(z) + z_errors
             slope = matmul(remainder * scale[None, :], pseudo_inverse(scaled, frozen(floors)))
             reached = predicted_slopes + matmul(slope, z_slopes)
-        units.append(_CorrectedUnit(unit, unit.postprocess, own - predicted, slope, x[:n] if kind == "A" else z, kind))
+        after, offset = unit.postprocess, own - predicted
+        if kind == "B" and measured.errors is not None:
+            # Noise leaves a part that the unit's own inputs cannot explain. Structure A takes that up.
+            inner = _CorrectedUnit(unit, None, offset, slope, z, "B")
+            units.append(_CorrectedUnit(inner, after, 0 * offset, own_slopes - reached, x[:n], "A"))
+        else:
+            units.append(_CorrectedUnit(unit, after, offset, slope, x[:n] if kind == "A" else z, kind))
 
         if kind == "A" and unit.postprocess is None:
             misses.append(jnp.zeros((), x.dtype))
@@ -70,6 +77,14 @@ def correct_flowsheet(
         misses.append(largest(divide(miss, jnp.maximum(size, miss), miss > allowed)))
     guess = {name: values[name] for name in model.guess}
     return Flowsheet(units, guess, wiring), frozen(jnp.stack(misses))
+
+
+def _doubt(measured: Measurement, scale: Array) -> Array:
+    """A bound on the error of each output's value and scaled gradient."""
+    if measured.errors is None:
+        return jnp.zeros_like(measured.y)
+    noise, jacobian_noise, bias = measured.errors
+    return 3 * noise + magnitude((3 * jacobian_noise + bias * jnp.abs(measured.jacobian)) * scale[None, :])
 
 
 def _along(function: Callable[..., Array], point: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from ._flowsheet import Flowsheet
 from ._names import Names, checked_names, with_units
 from ._network import Network, aligned, traced_network
 from ._tracing import trace
-from .kernels._arguments import as_vector, known
+from .kernels._arguments import as_vector, checked_sizes, known
 from .kernels._box import Box, is_bound, typical_scale
 from .kernels._closures import Hoisted
 from .kernels._small import project
@@ -38,6 +38,8 @@ class Problem(eqx.Module):
         disturbances: The nominal values of the measured disturbances.
         scale: The size of a large move in each input, to which tolerances refer. By default it is the
             range, or for an unbounded input the size of its start.
+        backoff: A safety margin for each constraint, or one for all: every method, and `optimum`, aims for
+            `constraints + backoff <= 0`.
         input_names: Like the other names, for tables and plots.
         units: Maps any of the names to its unit.
     """
@@ -50,6 +52,7 @@ class Problem(eqx.Module):
     upper: Array
     disturbances: Array
     scale: Array | None
+    backoff: Array | None
     names: Names = eqx.field(static=True)
 
     def __init__(
@@ -63,6 +66,7 @@ class Problem(eqx.Module):
         equalities: Criterion | None = None,
         disturbances: Any = None,
         scale: Any = None,
+        backoff: Any = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         disturbance_names: Sequence[str] | None = None,
@@ -97,6 +101,7 @@ class Problem(eqx.Module):
             submodels=submodels,
             units=(),
         )
+        self.backoff = None if backoff is None else checked_sizes(backoff, "backoff", (len(names.constraints),), dtype)
         self.names = with_units(names, units)
         _check_numbers(self)
 
@@ -139,12 +144,12 @@ def _check_numbers(problem: Problem) -> None:
         raise ValueError(f"scale must be positive and finite, got {scale}")
 
 
-def _x_shape(problem: Problem) -> jax.ShapeDtypeStruct:
+def x_shape(problem: Problem) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((problem.lower.size + problem.disturbances.size,), problem.lower.dtype)
 
 
 def _trace_all(problem: Problem) -> tuple[Model, jax.ShapeDtypeStruct, Hoisted, Hoisted, Hoisted]:
-    x = _x_shape(problem)
+    x = x_shape(problem)
     model = traced_network(problem.model, x) if isinstance(problem.model, Network) else problem.model
     if isinstance(model, Flowsheet):
         y = jax.ShapeDtypeStruct((model.wiring.size(*model.wiring.outputs),), x.dtype)
@@ -176,13 +181,13 @@ def traced(problem: Problem) -> Problem:
     return replaced(problem, model=model, cost=cost, constraints=constraints, equalities=equalities)
 
 
-def traced_plant(problem: Problem, plant: Model) -> Hoisted:
+def traced_plant(problem: Problem, plant: Model, name: str = "the plant") -> Hoisted:
     if isinstance(plant, Network) and isinstance(problem.model, Flowsheet):
         plant = aligned(plant, problem.model.wiring)
-    result = trace("the plant", plant, x=_x_shape(problem))
+    result = trace(name, plant, x=x_shape(problem))
     if result.output.size != len(problem.names.outputs):
         raise ValueError(
-            f"the plant must return the model's outputs: expected shape ({len(problem.names.outputs)},), "
+            f"{name} must return the model's outputs: expected shape ({len(problem.names.outputs)},), "
             f"got {result.output.shape}"
         )
     return result
@@ -194,10 +199,11 @@ def point(problem: Problem, u: Array) -> Array:
 
 
 def criteria(problem: Problem, u: Array, y: Array) -> Array:
-    """The cost, the constraints and the equalities of a traced problem, in one vector."""
+    """The cost, the constraints with their back-off, and the equalities of a traced problem, in one vector."""
     assert problem.constraints is not None and problem.equalities is not None
     x = point(problem, u)
-    parts = [problem.cost(x, y)[None], problem.constraints(x, y), problem.equalities(x, y)]
+    limits = problem.constraints(x, y) if problem.backoff is None else problem.constraints(x, y) + problem.backoff
+    parts = [problem.cost(x, y)[None], limits, problem.equalities(x, y)]
     return jnp.concatenate([part for part in parts if part.size])
 
 

@@ -19,7 +19,8 @@ class Result(eqx.Module):
 
     Attributes:
         u: The applied inputs, in `steps + 1` rows. Row 0 is the start; rows after the end repeat the last.
-        y: The plant's outputs, row by row.
+        y: The plant's outputs, row by row, without any simulated noise.
+        measured: The outputs as the method saw them.
         cost: The plant's cost, row by row.
         constraints: The plant's constraints, row by row.
         equalities: The plant's equalities, row by row.
@@ -36,6 +37,7 @@ class Result(eqx.Module):
 
     u: Array
     y: Array
+    measured: Array
     cost: Array
     constraints: Array
     equalities: Array

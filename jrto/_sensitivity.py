@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from ._correction import value_and_jacobian
+from ._measurement import value_and_jacobian
 from ._problem import Problem, criteria, point, predict
 from .kernels._implicit import Kkt, guarded, implicit_minimum
 from .kernels._small import magnitude

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._correction import Structure, checked_structure, correct, inconsistency, value_and_jacobian
+from ._correction import Structure, checked_structure, correct, inconsistency
 from ._grid import Grid, grid
+from ._measurement import value_and_jacobian
 from ._modifier_methods import KMFCaA
 from ._optimum import optimum
 from ._problem import Model, Problem, point, replaced, traced, traced_plant

@@ -51,17 +51,18 @@ class Target(NamedTuple):
 
 def plain_target(subproblem: Convexified, search: Search) -> Target:
     free = _free_minimum(subproblem, search)
-    v = differentiable(subproblem, search.box, free, len(subproblem.problem.names.equalities)).x
+    n_equalities = len(subproblem.problem.names.equalities)
+    v = differentiable(subproblem, search.box, free, n_equalities).x
     move = v - subproblem.anchor
     return Target(
-        v, search.law.gain(search.law.branch_index(move), move), free.status, _feasible(subproblem, free), free
+        v, search.law.gain(search.law.branch_index(move), move), free.status, is_feasible(free, n_equalities), free
     )
 
 
-def _feasible(subproblem: Convexified, end: Minimum) -> Array:
+def is_feasible(end: Minimum, n_equalities: int) -> Array:
     """Whether a solve, finished or not, stopped at a point that meets its constraints."""
     rows = end.values[1:] / end.sizes[1:]
-    equalities = rows[rows.size - len(subproblem.problem.names.equalities) :]
+    equalities = rows[rows.size - n_equalities :]
     return all_of(jnp.concatenate([rows, -equalities]) <= precision(rows, 0.3))
 
 
@@ -221,8 +222,9 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
     program = _Filtered(
         subproblem.linearising(linearised), box.lower, box.upper, law, law.branch(branch), _margins(free, count)
     )
-    v = differentiable(program, box, minimum, len(subproblem.problem.names.equalities)).x
-    return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, _feasible(subproblem, minimum), free)
+    n_equalities = len(subproblem.problem.names.equalities)
+    v = differentiable(program, box, minimum, n_equalities).x
+    return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, is_feasible(minimum, n_equalities), free)
 
 
 def _blank_solution(u: Array, n_own: int, n_constraints: int) -> tuple[Minimum, Minimum, Array]:

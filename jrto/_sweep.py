@@ -68,8 +68,10 @@ def sweep(
     with progress_bar("Sweeping", count, progress) as advance:
         for start in range(0, count, chunk):
             # The last chunk is padded with its last case, so that it has the compiled shape.
-            outputs = case.map(arrays_at(np.minimum(np.arange(start, start + chunk), count - 1)), vectorize)
             size = min(chunk, count - start)
+            positions = np.minimum(np.arange(start, start + chunk), count - 1)
+            # Padding would repeat an external plant's experiments.
+            outputs = case.map(arrays_at(positions[:size] if case.program.effects else positions), vectorize)
             for result, output in zip(results, outputs, strict=True):
                 result[start : start + size] = np.asarray(output)[:size]
             advance(size)

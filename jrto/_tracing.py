@@ -39,7 +39,7 @@ def trace(name: str, function: Callable[..., Any], *, scalar: bool = False, **ar
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
             raise TypeError(
                 f"JAX cannot trace {name}. Write it with jax.numpy instead of numpy or math, and with "
-                f"jnp.where instead of `if`. ({cause})"
+                f"jnp.where instead of `if`, or wrap it in jrto.external. ({cause})"
             ) from error
         kind = TypeError if isinstance(error, TypeError) and "shape" not in cause else ValueError
         raise kind(f"{name} failed for {given}. ({cause})") from error

@@ -48,3 +48,11 @@ def checked_count(value: Any, name: str, least: int) -> int:
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {count}")
     return count
+
+
+def checked_sizes(value: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers that cannot be negative: one for all, or one each."""
+    array = as_floats(value, name, dtype=dtype)
+    if (numbers := known(array)) is not None and not ((numbers >= 0) & (numbers < float("inf"))).all():
+        raise ValueError(f"{name} must be finite and not negative, got {value}")
+    return jnp.broadcast_to(array, shape) if array.ndim == 0 else as_floats(array, name, shape)

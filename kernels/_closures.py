@@ -45,6 +45,10 @@ class Hoisted(eqx.Module):
         return jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, self.constants))(*arguments)[0]
 
     @property
+    def input_shapes(self) -> list[tuple[int, ...]]:
+        return [variable.aval.shape for variable in self.code.jaxpr.invars]  # type: ignore[attr-defined]
+
+    @property
     def output(self) -> jax.ShapeDtypeStruct:
         aval: Any = self.code.jaxpr.outvars[0].aval
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype)

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     SOLVER_FAILED = 4
     RUNNING = 5
     INCONSISTENT = 6
+    STALLED = 7
 
     @property
     def message(self) -> str:
@@ -24,7 +25,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The optimality conditions hold, to the tolerance.",
+    Status.CONVERGED: "The optimality conditions hold, to the tolerance or to within the noise.",
     Status.MAX_STEPS: (
         "The steps ran out before convergence. Allow more steps or a looser tolerance; "
         "if the iterates cycle, try another method, structure or gain."
@@ -44,6 +45,10 @@ _MESSAGES = {
     Status.INCONSISTENT: (
         "A corrected submodel cannot match the plant: its outputs move in a way that its inputs do not explain, "
         "or its postprocess alters them. Give it the missing input, merge it with a neighbour, or use structure A or I."
+    ),
+    Status.STALLED: (
+        "The method has come to rest, but it does not match all the plant's gradients, so this need not be "
+        "the plant's optimum. Use a method that does, such as QNMA."
     ),
     Status.RUNNING: "The iteration has not ended. Apply the next input and take another step.",
 }

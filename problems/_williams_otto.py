@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jrto import Benchmark, Network, Problem, Submodel
 from jrto.kernels import find_root
 
-_HOLD_UP = 2105.0  # kg
+HOLD_UP = 2105.0  # kg
 _ZERO_CELSIUS = 273.15
 # The starts, by mode. A test checks them against `optimum`.
 _MODEL_OPTIMA = {1: (3.460756, 8.211417, 81.145658), 2: (3.543476, 8.33876, 83.19676)}
@@ -29,7 +29,7 @@ def _feed(x: Array, factors: Array, activations: Array) -> tuple[Array, Array, A
     return (
         x[0] / flow,
         x[1] / flow,
-        _HOLD_UP / flow * factors * jnp.exp(-activations / (x[2] + _ZERO_CELSIUS)),
+        HOLD_UP / flow * factors * jnp.exp(-activations / (x[2] + _ZERO_CELSIUS)),
     )
 
 
@@ -45,6 +45,10 @@ class ReactorPlant(eqx.Module):
     activations: Array = eqx.field(converter=_floats, default=(6666.67, 8333.33, 11111.11))
 
     def __call__(self, x: Array) -> Array:
+        return jnp.stack(self.fractions(x)[1:])
+
+    def fractions(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """X_A, X_E, X_P and X_G."""
         feed_a, feed_b, (k1, k2, k3) = _feed(x, self.factors, self.activations)
 
         def rates(b: Array) -> tuple[Array, Array, Array, Array]:
@@ -58,8 +62,8 @@ class ReactorPlant(eqx.Module):
             return r1, k2 * b * c, k3 * c * p, p
 
         b = find_root(lambda b: feed_b - b - sum(rates(b)[:2]), feed_b / 2).x
-        _, r2, r3, p = rates(b)
-        return jnp.stack([2 * r2, p, 1.5 * r3])
+        r1, r2, r3, p = rates(b)
+        return feed_a - r1, 2 * r2, p, 1.5 * r3
 
 
 class ReactorModel(eqx.Module):
@@ -74,6 +78,10 @@ class ReactorModel(eqx.Module):
     activations: Array = eqx.field(converter=_floats, default=(8077.6, 12438.5))
 
     def __call__(self, x: Array) -> Array:
+        return jnp.stack(self.fractions(x)[1:])
+
+    def fractions(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """X_A, X_E, X_P and X_G."""
         feed_a, feed_b, (k1, k2) = _feed(x, self.factors, self.activations)
 
         def balances(rates: Array) -> Array:
@@ -83,7 +91,7 @@ class ReactorModel(eqx.Module):
 
         # A guess well short of the limiting reactant stays clear of the roots with negative fractions.
         r1, r2 = find_root(balances, jnp.minimum(feed_a, feed_b / 2) * jnp.array([0.4, 0.1], x.dtype)).x
-        return jnp.stack([2 * r1, r1 - r2, 3 * r2])
+        return feed_a - r1 - r2, 2 * r1, r1 - r2, 3 * r2
 
 
 def reactor_network(model: ReactorModel | None = None) -> Network:

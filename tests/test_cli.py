@@ -74,3 +74,10 @@ def test_study(jrto, tmp_path):
     done = jrto("study", "4", "--quick", "--plot", "study.png")
     assert done.returncode == 0 and "inconsistent in y1" in done.stdout and (tmp_path / "study.png").exists()
     assert jrto("study", "5").returncode == 2
+
+
+def test_compare_with_noise(jrto, tmp_path):
+    done = jrto("compare", "williams-otto-constrained", "--methods", "QNMA,ConstraintAdaptation", "--noisy", "--json")
+    report = json.loads(done.stdout)
+    close(report["cost"], -75.81995, 1e-5)
+    assert list(report["methods"]) == ["QNMA I", "ConstraintAdaptation"]

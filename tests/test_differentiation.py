@@ -34,6 +34,7 @@ def trajectory(make_method, steps=3, **options):
 
 
 METHODS = {
+    "QNMA-B": lambda t: jrto.QNMA("B", radius=0.3 + t),
     "ISO-D": lambda t: jrto.ISO("D"),
     "MA-A": lambda t: jrto.MA("A", gain=0.6 + t, convexify=True),
     "MFCA-I": lambda t: jrto.MFCA("I", min_gain=0.1 + t),

@@ -13,6 +13,9 @@ import jrto
 from jrto import Status
 
 METHODS = {
+    "QNMA-I": lambda: jrto.QNMA("I"),
+    "QNMA-D": lambda: jrto.QNMA("D"),
+    "ConvexMA": jrto.ConvexMA,
     "MA-D": lambda: jrto.MA("D", gain=0.5, convexify=True),
     "ISO-I": lambda: jrto.ISO("I"),
     "MFCA-I": lambda: jrto.MFCA("I"),
@@ -94,7 +97,7 @@ def test_units_do_not_matter(name, factor):
 @every_method
 def test_an_infeasible_problem_ends_at_least_violation(name):
     result = runner(name)(radius=-1.0)
-    assert result.status == Status.INFEASIBLE and result.infeasible[0]
+    assert result.status == Status.INFEASIBLE and result.infeasible.any()
     close(result.u[-1], [0.1, 0.1], 1e-6)
 
 
@@ -137,7 +140,7 @@ def test_users_can_own_the_loop():
     assert info.status == Status.CONVERGED
 
 
-@pytest.mark.parametrize("method", [jrto.MA("D"), jrto.KMFCaA("I")])
+@pytest.mark.parametrize("method", [jrto.MA("D"), jrto.KMFCaA("I"), jrto.QNMA("I")])
 def test_a_stiff_model_cannot_fake_convergence(method):
     @quick
     def run(stiffness, start):

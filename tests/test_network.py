@@ -136,7 +136,7 @@ def test_a_plain_function_is_one_submodel(structure):
 
 
 @pytest.mark.parametrize(
-    "method", [jrto.ISO("B"), jrto.MA("A"), jrto.MFCA(("B", "A")), jrto.KMFCA("B"), jrto.KMFCaA("A")]
+    "method", [jrto.QNMA("A"), jrto.ISO("B"), jrto.MA("A"), jrto.MFCA(("B", "A")), jrto.KMFCA("B"), jrto.KMFCaA("A")]
 )
 def test_every_method_reaches_the_optimum_through_a_network(method):
     study = problems.study(1)[-1]

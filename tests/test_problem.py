@@ -90,7 +90,7 @@ def test_a_changed_closure_is_noticed():
 
 def test_result_as_text_and_table():
     problem = jrto.Problem(lambda x: x**2 / 4, lambda x, y: y[0], lower=-5, upper=5, input_names=["flow"])
-    result = jrto.run(problem, lambda x: (x - 1) ** 2, steps=10)
+    result = jrto.run(problem, lambda x: (x - 1) ** 2, jrto.MFCA("I"), steps=10)
     assert "CONVERGED after 2 iterations" in str(result) and "flow = 1" in str(result)
     table = result.to_dataframe()
     assert list(table.columns) == ["flow", "y1", "cost", "gain"] and len(table) == 11

@@ -22,6 +22,11 @@ Structure = Annotated[
     str, typer.Option(help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB.")
 ]
 Steps = Annotated[int, typer.Option(help="The most iterations.", min=0)]
+Gradients = Annotated[str | None, typer.Option(help="exact, forward or central; by default exact where possible.")]
+Noisy = Annotated[bool, typer.Option("--noisy", help="Simulate the noise that the benchmark states.")]
+Seed = Annotated[int, typer.Option(help="The seed of the simulated noise.", min=0, max=2**31 - 1)]
+
+_METHODS = "QNMA, KMFCaA, KMFCA, MFCA, MA, ISO, ConvexMA, ISOPE, TwoStep, ConstraintAdaptation"
 
 
 @app.command("list")
@@ -36,19 +41,49 @@ def list_benchmarks(json: Json = False) -> None:
 @app.command()
 def run(
     name: Name,
-    method: Annotated[str, typer.Option(help="ISO, MA, MFCA, KMFCA or KMFCaA.")] = "KMFCaA",
+    method: Annotated[str, typer.Option(help=f"One of {_METHODS}.")] = "QNMA",
     structure: Structure = "I",
     steps: Steps = 30,
-    gain: Annotated[float | None, typer.Option(help="The fixed gain of MA.")] = None,
+    gain: Annotated[float | None, typer.Option(help="The fixed gain of MA and the classical methods.")] = None,
+    gradients: Gradients = None,
+    noisy: Noisy = False,
+    seed: Seed = 0,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
     """Steer a plant to its optimum. The exit code is 1 unless the run converges."""
     with command(plot):
+        from ._loading import load_benchmark, load_method, measuring
         from ._run import show_run
 
-        converged = show_run(name, method, structure, steps, gain, json, plot)
+        chosen, benchmark = load_method(method, structure, gain), load_benchmark(name)
+        options = measuring(benchmark, gradients, noisy, seed) | {"steps": steps}
+        converged = show_run(name, benchmark, chosen, options, json, plot)
     raise typer.Exit(0 if converged else 1)
+
+
+@app.command()
+def compare(
+    name: Name,
+    methods: Annotated[
+        str | None, typer.Option(help=f"A comma-separated choice of {_METHODS}; by default all.")
+    ] = None,
+    structures: Annotated[str, typer.Option(help="A comma-separated list, such as D,I,A,B.")] = "I",
+    steps: Steps = 30,
+    gradients: Gradients = None,
+    noisy: Noisy = False,
+    seed: Seed = 0,
+    json: Json = False,
+    plot: Plot = None,
+) -> None:
+    """Run the methods side by side on one plant."""
+    with command(plot):
+        from ._compare import show_comparison
+        from ._loading import load_benchmark, measuring
+
+        benchmark = load_benchmark(name)
+        options = measuring(benchmark, gradients, noisy, seed) | {"steps": steps}
+        show_comparison(benchmark, methods, structures, options, json, plot)
 
 
 @app.command()

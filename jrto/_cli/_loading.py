@@ -10,7 +10,10 @@ from typing import Any
 import jrto
 from jrto import problems
 
-_METHODS = {kind.__name__: kind for kind in (jrto.ISO, jrto.MA, jrto.MFCA, jrto.KMFCA, jrto.KMFCaA)}
+_STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
+METHODS = {
+    kind.__name__: kind for kind in (*_STRUCTURED, jrto.ConvexMA, jrto.ISOPE, jrto.TwoStep, jrto.ConstraintAdaptation)
+}
 
 
 def _import_file(path: Path) -> Any:
@@ -58,20 +61,39 @@ def load_benchmark(name: str) -> jrto.Benchmark:
     value = load_object(name)
     if isinstance(value, tuple | list) and len(value) in (2, 3):
         value = dict(zip(("problem", "plant", "u0"), value, strict=False))
-    fields: Any = value if isinstance(value, dict) else {k: getattr(value, k, None) for k in ("problem", "plant", "u0")}
+    fields: Any = (
+        value if isinstance(value, dict) else {k: getattr(value, k, None) for k in ("problem", "plant", "u0", "noise")}
+    )
     if not isinstance(fields.get("problem"), jrto.Problem) or fields.get("plant") is None:
         raise ValueError(f"{name} must be a jrto.Benchmark(problem, plant, u0), got {type(value).__name__}")
-    return jrto.Benchmark(fields["problem"], fields["plant"], fields.get("u0"))
+    return jrto.Benchmark(fields["problem"], fields["plant"], fields.get("u0"), noise=fields.get("noise"))
 
 
 def load_method(name: str, structure: str, gain: float | None = None) -> jrto.Method:
-    kind: Any = next((kind for key, kind in _METHODS.items() if key.lower() == name.lower()), None)
+    """The named method. The classical ones have a structure of their own, and ignore `structure`."""
+    kind: Any = next((kind for key, kind in METHODS.items() if key.lower() == name.strip().lower()), None)
     if kind is None:
-        raise ValueError(f"unknown method {name!r}: expected one of {', '.join(_METHODS)}")
-    if gain is not None and kind is not jrto.MA:
-        raise ValueError(f"--gain applies to MA, not to {kind.__name__}")
+        raise ValueError(f"unknown method {name!r}: expected one of {', '.join(METHODS)}")
+    if gain is not None and (kind is jrto.ISO or not issubclass(kind, jrto.MA)):
+        raise ValueError(f"--gain applies to methods with a fixed gain, such as MA, and not to {kind.__name__}")
     letters = structure.upper().replace(",", "")
-    return kind(
-        tuple(letters) if len(letters) > 1 and set(letters) <= {"A", "B"} else letters,
-        **({} if gain is None else {"gain": gain}),
-    )
+    chosen = tuple(letters) if len(letters) > 1 and set(letters) <= {"A", "B"} else letters
+    return kind(*[chosen] * (kind in _STRUCTURED), **({} if gain is None else {"gain": gain}))
+
+
+def measuring(benchmark: jrto.Benchmark, gradients: str | None, noisy: bool, seed: int) -> dict[str, Any]:
+    """The options of `run` that say how the plant is measured."""
+    kinds = {
+        "exact": jrto.Exact(),
+        "forward": jrto.FiniteDifferences(),
+        "central": jrto.FiniteDifferences(central=True),
+    }
+    if gradients is not None and gradients not in kinds:
+        raise ValueError(f"--gradients must be one of {', '.join(kinds)}, got {gradients!r}")
+    if noisy and benchmark.noise is None:
+        raise ValueError("--noisy needs a benchmark that states its noise, as in jrto.Benchmark(..., noise=0.01)")
+    gradients = gradients or ("forward" if noisy else None)
+    options: dict[str, Any] = {} if gradients is None else {"gradients": kinds[gradients]}
+    if isinstance(benchmark.plant, jrto.External) and not noisy:
+        return options | {"noise": benchmark.noise}
+    return options | ({"noise": benchmark.noise, "key": seed} if noisy else {})

@@ -10,21 +10,19 @@ import jrto
 from jrto import problems
 
 from ._cache import call_cached
-from ._loading import load_benchmark, load_method
 from ._output import print_json, print_table, print_text
 
 
 def show_run(
-    name: str, method_name: str, structure: str, steps: int, gain: float | None, as_json: bool, plot: Path | None
+    name: str, benchmark: jrto.Benchmark, method: jrto.Method, options: dict[str, Any], as_json: bool, plot: Path | None
 ) -> bool:
     """Runs and prints. Returns whether the run converged."""
-    method = load_method(method_name, structure, gain)
-    benchmark = load_benchmark(name)
-    result = jax.device_get(_run(name, benchmark, method, steps))
+    result = jax.device_get(_run(name, benchmark, method, options))
+    structure = "".join(method.structure)
     if as_json:
-        print_json({"name": name, "method": type(method).__name__, "structure": method.structure, **_record(result)})
+        print_json({"name": name, "method": type(method).__name__, "structure": structure, **_record(result)})
     else:
-        print_text(f"{name}: {type(method).__name__} with structure {structure.upper()}\n")
+        print_text(f"{name}: {type(method).__name__} with structure {structure}\n")
         _print_iterations(result)
         print_text(f"\n{result}")
     if plot is not None:
@@ -32,18 +30,16 @@ def show_run(
     return bool(result.status == jrto.Status.CONVERGED)
 
 
-def _run(name: str, benchmark: jrto.Benchmark, method: jrto.Method, steps: int) -> jrto.Result:
-    if name not in problems.names():
-        return jrto.run(benchmark.problem, benchmark.plant, method, u0=benchmark.u0, steps=steps)
+def _run(name: str, benchmark: jrto.Benchmark, method: jrto.Method, options: dict[str, Any]) -> jrto.Result:
+    if name not in problems.names() or set(options) != {"steps"} or isinstance(method, jrto.TwoStep):
+        return jrto.run(benchmark.problem, benchmark.plant, method, u0=benchmark.u0, **options)
 
-    def arrays(u0: jax.Array, method_leaves: list[jax.Array]) -> dict[str, Any]:
-        result = jrto.run(
-            benchmark.problem, benchmark.plant, jax.tree.unflatten(layout, method_leaves), u0=u0, steps=steps
-        )
+    def arrays(u0: jax.Array, settings: list[jax.Array]) -> dict[str, Any]:
+        result = jrto.run(benchmark.problem, benchmark.plant, jax.tree.unflatten(layout, settings), u0=u0, **options)
         return {key: value for key, value in vars(result).items() if key != "names"}
 
     leaves, layout = jax.tree.flatten(method)
-    fields = call_cached(("run", name, repr(method), steps), arrays, benchmark.u0, leaves)
+    fields = call_cached(("run", name, repr(method), options), arrays, benchmark.u0, leaves)
     return jrto.Result(**fields, names=benchmark.problem.names)
 
 

@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+from helpers import close
+from scipy.optimize import minimize
+
+import jrto
+from jrto import Status, problems
+
+OPTIMA = {
+    "example-2.1": [1],
+    "example-2.2": [1, 1],
+    "example-2.2-3d": [1, 1, 1],
+    "example-2.3": [1],
+    "example-2.4": [-1],
+    "example-2.5": [1, 1, 1],
+    "example-3.1": [0.723281],
+    "example-3.2": [0.5, 0.5],
+    "example-3.3": [0.5, 0.5],
+    "example-3.4": [0.684853, 0.707589],
+    "limit-cycle": [0.684853, 0.707589],
+    "williams-otto-reactor": [3.858376, 9.303061, 91.121224],
+    "williams-otto-reactor-mode-2": [4.5, 10.444453, 99.644524],
+    "williams-otto-reactor-network": [3.858376, 9.303061, 91.121224],
+    "williams-otto-constrained": [4.38936, 80.49482],
+}
+
+
+@pytest.mark.parametrize("name", OPTIMA)
+def test_converges_on_every_shipped_problem_within_ten_iterations(name):
+    benchmark = problems.load(name)
+    method = jrto.QNMA("B") if name.endswith("network") else None
+    result = jax.device_get(jrto.run(benchmark.problem, benchmark.plant, method, u0=benchmark.u0))
+    assert result.status == Status.CONVERGED
+    close(result.u[-1], OPTIMA[name], 1e-5)
+    close((result.u[10:] - result.u[-1]) / np.asarray(benchmark.problem.upper - benchmark.problem.lower), 0, 1e-4)
+    if name == "williams-otto-constrained":
+        close(result.cost[-1], -75.81995, 1e-5)
+
+
+@pytest.mark.parametrize("n_inputs", [1, 4])
+def test_scipy_cannot_improve_on_random_problems(n_inputs):
+    for seed in range(25):
+        benchmark = problems.random_benchmark(problems.random_case(seed, n_inputs))
+        result = jrto.run(benchmark.problem, benchmark.plant, u0=benchmark.u0)
+        assert result.status == Status.CONVERGED and (result.constraints[0] < 0).all()
+        plant, end = benchmark.plant, np.asarray(result.u[-1])
+        limits = {"type": "ineq", "fun": lambda u, plant=plant: -np.asarray(plant(u)[1:])}
+        nearby = list(zip((end - 0.01).clip(0), (end + 0.01).clip(max=1), strict=True))
+        best = minimize(lambda u, plant=plant: float(plant(u)[0]), end, bounds=nearby, constraints=limits, tol=1e-12)
+        close(best.x, end, 1e-4)
+
+
+@pytest.mark.parametrize("method", [jrto.QNMA("I"), jrto.MFCA("D"), jrto.ConvexMA(), jrto.ConstraintAdaptation()])
+def test_a_back_off_keeps_its_distance(method):
+    problem = jrto.Problem(
+        lambda x: x, lambda x, y: (x[0] - 3) ** 2, constraints=lambda x, y: y - 2, backoff=0.2, lower=0, upper=3
+    )
+    result = jrto.run(problem, lambda x: 1.2 * x, method, u0=1, steps=60)
+    close([result.u[-1, 0], result.constraints[-1, 0]], [1.5, -0.2], 1e-6)
