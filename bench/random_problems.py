@@ -57,9 +57,8 @@ def main(first_seed: int = 100_000, count: int = 1000) -> None:
     print(f"{'':8}{'at a KKT point':>16}{'median iterations':>19}{'worst violation, 90th percentile':>34}")
     for name, method in METHODS.items():
         iterations, violations = np.array(list(map(score, cases, map(functools.partial(inputs, method), cases)))).T
-        print(
-            f"{name:8}{np.isfinite(iterations).mean():16.1%}{np.median(iterations):19.1f}{np.quantile(violations, 0.9):34.4f}"
-        )
+        reached, violation = np.isfinite(iterations).mean(), np.quantile(violations, 0.9)
+        print(f"{name:8}{reached:16.1%}{np.median(iterations):19.1f}{violation:34.4f}")
         jax.clear_caches()
 
 

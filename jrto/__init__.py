@@ -9,6 +9,10 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from . import kernels
 from ._analysis import Analysis, analyze, plot_solution_map
+from ._autopilot._advice import Advice
+from ._autopilot._autopilots import Autopilot, SimpleAutopilot
+from ._autopilot._figures import plot_model, plot_simulation
+from ._autopilot._simulate import Simulation, simulate
 from ._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
 from ._benchmark import Benchmark
 from ._comparison import Comparison, compare, plot_comparison
@@ -39,7 +43,9 @@ __all__ = [
     "MA",
     "MFCA",
     "QNMA",
+    "Advice",
     "Analysis",
+    "Autopilot",
     "Benchmark",
     "Comparison",
     "ConstraintAdaptation",
@@ -54,6 +60,8 @@ __all__ = [
     "Optimum",
     "Problem",
     "Result",
+    "SimpleAutopilot",
+    "Simulation",
     "State",
     "Status",
     "StepInfo",
@@ -72,10 +80,13 @@ __all__ = [
     "kernels",
     "optimum",
     "plot_comparison",
+    "plot_model",
     "plot_run",
+    "plot_simulation",
     "plot_solution_map",
     "plot_structures",
     "run",
+    "simulate",
     "sweep",
     "tune",
 ]

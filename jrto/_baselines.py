@@ -60,10 +60,6 @@ def _matched(problem: Problem, now: Situation, *, slopes: bool) -> Problem:
     return replaced(full, **flat)
 
 
-def _floats(model: Any) -> Any:
-    return [leaf for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
-
-
 class TwoStep(MA):
     """Fits the model's parameters to the last measurement, then optimizes it. It needs no gradients.
 
@@ -75,7 +71,7 @@ class TwoStep(MA):
         gain: The share of the way to the fitted model's optimum that a step goes.
     """
 
-    parameters: Callable[[Any], Any] = eqx.field(static=True)
+    parameters: Callable[[Any], Any] | None = eqx.field(static=True)
     _family: Hoisted | None  # The model as a function of x and of the parameters' relative changes.
     _uses_gradients: ClassVar[bool] = False
     _finds_optimum: ClassVar[bool] = False
@@ -84,10 +80,11 @@ class TwoStep(MA):
         super().__init__("D", gain)
         if not (parameters is None or callable(parameters)):
             raise TypeError(f"parameters must be a function such as `lambda model: model.rates`, got {parameters!r}")
-        self.parameters, self._family = parameters or _floats, None
+        self.parameters, self._family = parameters, None
 
     def _bound(self, problem: Problem) -> "TwoStep":
-        values, unravel = ravel_pytree(self.parameters(problem.model))
+        model, where = problem.model, self.parameters
+        values, unravel = ravel_pytree(eqx.filter(model, eqx.is_inexact_array) if where is None else where(model))
         if not values.size:
             raise ValueError(
                 f"{type(self).__name__} needs a model with parameters: an Equinox module that holds arrays"
@@ -95,7 +92,7 @@ class TwoStep(MA):
 
         def family(x: Array, change: Array) -> Any:
             changed = unravel(values + change * jnp.where(values == 0, 1, values))
-            return eqx.tree_at(self.parameters, problem.model, changed)(x)
+            return (eqx.combine(changed, model) if where is None else eqx.tree_at(where, model, changed))(x)
 
         bound, change = copy.copy(self), jax.ShapeDtypeStruct(values.shape, problem.lower.dtype)
         object.__setattr__(bound, "_family", trace("the model", family, x=x_shape(problem), change=change))

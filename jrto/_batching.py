@@ -81,4 +81,8 @@ def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -
         if not any(f"stablehlo.{name}" in text for name in _NEEDS_RUNTIME):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile(options)
-    return jax.jit(serial if vectorize is False or case.effects else jax.vmap(one)).lower(*chunk).compile(options)
+    return (
+        jax.jit(serial if runs_in_turn(case, vectorize, least_depth=3) else jax.vmap(one))
+        .lower(*chunk)
+        .compile(options)
+    )

@@ -1,6 +1,7 @@
 """A problem together with its plant."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from ._problem import Model, Problem
@@ -16,6 +17,7 @@ class Benchmark:
         u0: The start; None stands for the model's optimum.
         description: One line.
         noise: The standard deviation of each output's measurement, where the benchmark states one.
+        autopilot: The keyword arguments of an `Autopilot` for it, but for `noise`.
     """
 
     problem: Problem
@@ -23,3 +25,4 @@ class Benchmark:
     u0: Any = None
     description: str = ""
     noise: Any = None
+    autopilot: Mapping[str, Any] | None = None

@@ -99,7 +99,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None) -> "Figure":
     colours = "black", BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY
     for index, (name, result) in enumerate(comparison.results.items()):
         style = {"color": colours[index % 7], "linestyle": ("-", "--", ":", "-.")[index % 4], "label": name}
-        series = result.cost, np.maximum(_distances(comparison, result), 1e-10), _violations(result)
+        series: tuple[Any, ...] = result.cost, np.maximum(_distances(comparison, result), 1e-10), _violations(result)
         for axis, values in zip(axes, series, strict=True):
             axis.plot(values[: int(result.iterations) + 1], **style)
     axes[0].axhline(comparison.cost, color="grey", linewidth=0.8, label="optimum")

@@ -30,6 +30,7 @@ class Observation(NamedTuple):
     outputs: Array  # Without any simulated noise.
     measured: Measurement
     experiments: Array
+    unresolved: Array | bool = False  # Whether the probes were too short for the readings' last digit.
 
 
 class Gradients(eqx.Module):
@@ -103,9 +104,11 @@ class FiniteDifferences(Gradients):
 
     step: Array | None
     central: bool = eqx.field(static=True)
+    _assumes_precision: bool = eqx.field(static=True)
 
     def __init__(self, step: Any = None, central: bool = False) -> None:
         self.step, self.central = None if step is None else as_floats(step, "step"), bool(central)
+        self._assumes_precision = False
         share = None if self.step is None else known(self.step)
         if share is not None and not (share.ndim <= 1 and ((share > 0) & (share <= 1)).all()):
             raise ValueError(f"step is a share of each input's range, above 0 and at most 1, got {step}")
@@ -117,7 +120,9 @@ class FiniteDifferences(Gradients):
             return self
         least, most = (precision(u0, 0.28), 0.15) if self.central else (precision(u0, 0.4), 0.08)
         if bench.noise is None:
-            return FiniteDifferences(least, self.central)
+            tiny = FiniteDifferences(least, self.central)
+            object.__setattr__(tiny, "_assumes_precision", bench.is_real)
+            return tiny
         moves = jnp.concatenate([jnp.zeros_like(u0)[None], jnp.diag(box.scale), -jnp.diag(box.scale)]) / 4
         inputs = project(u0[None] + moves, box.lower[None], box.upper[None])
         outputs = jax.vmap(lambda u: bench.problem.model(point(bench.problem, u)))(inputs)
@@ -151,4 +156,11 @@ class FiniteDifferences(Gradients):
         amplification = norm(jnp.concatenate([weights, weights.sum(axis=0, keepdims=True)]).T)
         bias = 2 * magnitude(step / box.scale) ** sides
         errors = Errors(noise, noise[:, None] * amplification[None, :], bias)
-        return Observation(y, Measurement(noisy[0], jacobian, errors), count)
+        unresolved: Array | bool = False
+        if self._assumes_precision:
+            expected = jax.vmap(lambda v: bench.problem.model(point(bench.problem, v)))(
+                jnp.concatenate([u[None], probes])
+            )
+            responds = magnitude((expected - expected[:1]).T) > precision(u, 0.7) * jnp.abs(expected[0])
+            unresolved = jnp.any(responds & (magnitude(jacobian) == 0))
+        return Observation(y, Measurement(noisy[0], jacobian, errors), count, unresolved)

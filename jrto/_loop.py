@@ -81,8 +81,11 @@ class _Decision(eqx.Module):
         state, wanted = self.state, self.wanted
         bench, method, gradients, tol = self.campaign
         problem = bench.problem
-        y, measured, count = gradients._observe(bench, state.u, Box(problem.lower, problem.upper, state._scale))
+        y, measured, count, unresolved = gradients._observe(
+            bench, state.u, Box(problem.lower, problem.upper, state._scale)
+        )
         following, info = method._advance(problem, state, measured, tol, wanted)
+        info = dataclasses.replace(info, status=first_status((unresolved, Status.UNRESOLVED), otherwise=info.status))
         values = criteria(problem, state.u, y)
         good = all_finite(values) & ~jnp.isnan(info.residual)
         return (y, values, measured.y, following, info, count, good), good & wanted & ~self.settled

@@ -24,8 +24,8 @@ class Names:
         """The name with its unit, as on an axis."""
         return f"{name} [{self.unit(name)}]" if self.unit(name) else name
 
-    def quantity(self, name: str, value: float) -> str:
-        return f"{name} = {value:.9g} {self.unit(name)}".rstrip()
+    def quantity(self, name: str, value: float, digits: int = 9) -> str:
+        return f"{name} = {value:.{digits}g} {self.unit(name)}".rstrip()
 
 
 def checked_names(argument: str, names: Sequence[str] | None, size: int, prefix: str) -> tuple[str, ...]:

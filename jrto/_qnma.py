@@ -13,7 +13,7 @@ from ._method import Method, Proposal, Situation, checked_setting
 from ._problem import Problem
 from ._subproblem import is_feasible
 from ._trust_region import Forecast, next_radius, trusted_box
-from .kernels._small import all_finite, all_of, any_of, dot, magnitude, matmul, norm, precision, total
+from .kernels._small import all_finite, all_of, any_of, dot, magnitude, matmul, norm, precision, total, vecmat
 from .kernels._spectral import curvature_lift
 from .kernels._sqp import differentiable, is_solved, sqp
 from .kernels._status import Status
@@ -29,6 +29,7 @@ class _Memory(NamedTuple):
     forecast: Forecast
     haven: Array  # The last input at which the plant met its constraints, if `has_haven`.
     has_haven: Array
+    lost: Array  # For how many steps the gradient has been lost in the noise.
 
 
 class QNMA(Method):
@@ -53,7 +54,7 @@ class QNMA(Method):
         rows = jnp.zeros(1 + len(problem.names.constraints) + len(problem.names.equalities), u0.dtype)
         multipliers, forecast = jnp.pad(rows[1:], (0, u0.size)), Forecast(rows, rows, rows[1:], jnp.array(True))
         radius = self.radius.astype(u0.dtype)
-        return _Memory(blank_curvature(u0, rows.size), multipliers, radius, forecast, u0, jnp.array(False))
+        return _Memory(blank_curvature(u0, rows.size), multipliers, radius, forecast, u0, jnp.array(False), rows[0])
 
     def _propose(self, now: Situation) -> Proposal:
         last, box, u = now.state._memory, now.box, now.state.u
@@ -77,16 +78,27 @@ class QNMA(Method):
         is_haven = all_of(at.values[1:] <= 0) & (n_equalities == 0)
         retreat = infeasible & last.has_haven & ~is_haven
         target = jnp.where(retreat, last.haven, found.x)
-        gain = jnp.where(is_solved(found.status), 1, 0.5).astype(u.dtype)
+        # Steps that shrink like 1/k average the noisy gradients, where full ones would wander.
+        lost = last.lost
+        if now.measured.errors is not None:
+            weights = jnp.append(1, jnp.where(infeasible, 0, multipliers[:m]))
+            slope = norm(vecmat(weights, at.jacobian) + multipliers[m:] * box.scale)
+            lost = jnp.where(slope < 2 * dot(jnp.abs(weights), slope_noise), lost + 1, lost / 2)
+        gain = jnp.where(is_solved(found.status), 1, 0.5).astype(u.dtype) / jnp.where(
+            retreat, 1, jnp.maximum(lost / 2, 1)
+        )
         move = frozen((target - u) / box.scale)
         expected = jnp.where(retreat, at.values, found.values - quadratic_terms(frozen(safeguards), move))
         memory = _Memory(
             curvature=curvature,
             multipliers=jnp.where(found.status == Status.CONVERGED, multipliers, 0),
             radius=jnp.where(retreat, magnitude((target - u) / box.scale) / 4, radius),
-            forecast=Forecast(at.values, expected, jnp.abs(frozen(multipliers[:m])), retreat),
+            forecast=Forecast(
+                at.values, at.values + gain * (expected - at.values), jnp.abs(frozen(multipliers[:m])), retreat
+            ),
             haven=jnp.where(is_haven, u, last.haven),
             has_haven=is_haven | (last.has_haven & ~retreat),
+            lost=lost,
         )
         following, defined = target + (gain - 1) * (target - u), all_finite(at.values)
         usable = is_feasible(found, n_equalities)

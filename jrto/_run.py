@@ -89,7 +89,12 @@ def _checked_gradients(gradients: Any, method: Method, is_real: bool) -> Gradien
 def _run_for_real(campaign: Campaign, u0: jax.Array | None, steps: int, externals: list[External]) -> Result:
     for part in externals:
         part.error = None
-    result = run_loop(campaign, u0, steps)
+    try:
+        result = run_loop(campaign, u0, steps)
+    except ValueError as error:
+        if "IO callback" not in str(error):
+            raise
+        raise ValueError("a run on an external plant cannot be differentiated or put under vmap; use sweep") from error
     if not has_tracers(result) and jax.block_until_ready(result).experiments == 1:
         for part in externals:
             if part.error is not None:  # At the very first experiment there is no record to lose.

@@ -20,7 +20,7 @@ from ._gain import HIGH, INVERSE, Branch, GainLaw
 from ._problem import predict
 from .kernels._box import Box
 from .kernels._small import all_of, any_of, precision, project
-from .kernels._sqp import Minimum, differentiable, is_solved, sqp
+from .kernels._sqp import Minimum, blank_minimum, differentiable, is_solved, sqp
 from .kernels._status import Status
 from .kernels._trees import choose, frozen
 
@@ -213,7 +213,14 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
         return _Round(free, minimum, branch, choose(again, matter, old.linearised), again)
 
     if lazily and count:
-        start = _Round(*_blank_solution(u, search.multipliers.size, count), jnp.zeros(count, bool), search.wanted)
+        m = search.multipliers.size
+        start = _Round(
+            blank_minimum(u, m),
+            blank_minimum(u, m + 2 + 2 * u.size + count),
+            jnp.asarray(INVERSE),
+            jnp.zeros(count, bool),
+            search.wanted,
+        )
         free, minimum, branch, linearised, _ = lax.while_loop(lambda round: round.unfinished, next_round, start)
     else:
         (free, minimum, branch), linearised = solve(nonconvex, search.wanted), nonconvex
@@ -225,11 +232,3 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
     n_equalities = len(subproblem.problem.names.equalities)
     v = differentiable(program, box, minimum, n_equalities).x
     return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, is_feasible(minimum, n_equalities), free)
-
-
-def _blank_solution(u: Array, n_own: int, n_constraints: int) -> tuple[Minimum, Minimum, Array]:
-    def blank(m: int) -> Minimum:
-        rows, ones, failed = jnp.zeros(m + u.size, u.dtype), jnp.ones(m + 1, u.dtype), jnp.int32(Status.MAX_STEPS)
-        return Minimum(u, ones, rows, rows > 0, rows[:m] > 0, ones, failed, jnp.int32(0))
-
-    return blank(n_own), blank(2 + 2 * u.size + n_constraints + n_own), jnp.asarray(INVERSE)

@@ -1,8 +1,20 @@
 """Numerics that know nothing of plants. All are pure JAX, batch with `vmap` and have implicit derivatives."""
 
+from ._gp import GaussianProcess
+from ._gp_kernel import SEARD
 from ._nlp import NLPSolution, solve_nlp
 from ._qp import QPSolution, solve_qp
 from ._root import Root, find_root
 from ._status import Status
 
-__all__ = ["NLPSolution", "QPSolution", "Root", "Status", "find_root", "solve_nlp", "solve_qp"]
+__all__ = [
+    "SEARD",
+    "GaussianProcess",
+    "NLPSolution",
+    "QPSolution",
+    "Root",
+    "Status",
+    "find_root",
+    "solve_nlp",
+    "solve_qp",
+]

@@ -46,11 +46,11 @@ def has_tracers(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, *, optimise: bool = False) -> Function:
     """`eqx.filter_jit`, with quick compilation for a plain call. JAX allows settings on no other."""
     jit: Any = eqx.filter_jit
     transformed = jit(function)
-    plain = functools.cache(lambda: jit(function, compiler_options=compiler_options(optimise=False)))
+    plain = functools.cache(lambda: jit(function, compiler_options=compiler_options(optimise=optimise)))
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

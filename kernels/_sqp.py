@@ -37,6 +37,12 @@ class Minimum(NamedTuple):
     iterations: Array
 
 
+def blank_minimum(x: Array, m: int) -> Minimum:
+    """A placeholder for a loop's carry, for a program with `m` constraints."""
+    rows, ones = jnp.zeros(m + x.size, x.dtype), jnp.ones(m + 1, x.dtype)
+    return Minimum(x, ones, rows, rows > 0, rows[:m] > 0, ones, jnp.int32(Status.MAX_STEPS), jnp.int32(0))
+
+
 class _Expansion(NamedTuple):
     """Cost and constraints, their Jacobian and the Lagrangian's Hessian, by the scaled variables."""
 

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     RUNNING = 5
     INCONSISTENT = 6
     STALLED = 7
+    UNRESOLVED = 8
 
     @property
     def message(self) -> str:
@@ -28,7 +29,8 @@ _MESSAGES = {
     Status.CONVERGED: "The optimality conditions hold, to the tolerance or to within the noise.",
     Status.MAX_STEPS: (
         "The steps ran out before convergence. Allow more steps or a looser tolerance; "
-        "if the iterates cycle, try another method, structure or gain."
+        "if the iterates cycle, try another method, structure or gain. "
+        "If a plant's readings are noisy or rounded, say so with `noise`."
     ),
     Status.INFEASIBLE: (
         "No point within reach meets every limit, so the last one violates them least. "
@@ -49,6 +51,10 @@ _MESSAGES = {
     Status.STALLED: (
         "The method has come to rest, but it does not match all the plant's gradients, so this need not be "
         "the plant's optimum. Use a method that does, such as QNMA."
+    ),
+    Status.UNRESOLVED: (
+        "An output did not respond to any probe, though the model says that it should. Its readings may be "
+        "rounded: give `noise`, about 0.3 of their last digit, or a longer finite-difference `step`."
     ),
     Status.RUNNING: "The iteration has not ended. Apply the next input and take another step.",
 }

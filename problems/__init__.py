@@ -1,13 +1,20 @@
 """Benchmark plants and their models."""
 
+from ._campaigns import Campaign, campaign, campaign_names, campaign_on
 from ._catalogue import load, names
 from ._random import random_benchmark, random_case
 from ._studies import study
 from ._williams_otto import ReactorModel, ReactorPlant, reactor_network, reactor_problem
+from ._williams_otto_plant import RecyclePlant
 
 __all__ = [
+    "Campaign",
     "ReactorModel",
     "ReactorPlant",
+    "RecyclePlant",
+    "campaign",
+    "campaign_names",
+    "campaign_on",
     "load",
     "names",
     "random_benchmark",

@@ -9,6 +9,7 @@ from jrto import Benchmark
 from . import _thesis_examples as thesis
 from ._williams_otto import reactor, reactor_as_network
 from ._williams_otto_constrained import constrained_reactor
+from ._williams_otto_plant import recycle_plant
 
 _BUILDERS: dict[str, Callable[[], Benchmark]] = {
     "example-2.1": thesis.steep_plant,
@@ -26,6 +27,7 @@ _BUILDERS: dict[str, Callable[[], Benchmark]] = {
     "williams-otto-reactor-mode-2": partial(reactor, 2),
     "williams-otto-reactor-network": reactor_as_network,
     "williams-otto-constrained": constrained_reactor,
+    "williams-otto-plant": recycle_plant,
 }
 
 

@@ -148,7 +148,15 @@ def reactor_problem(model: Any = None, *, mode: int = 1) -> Problem:
 def reactor(mode: int) -> Benchmark:
     limit = "with a limit on the by-product" if mode == 1 else "without the limit"
     start = _floats(_MODEL_OPTIMA[mode])
-    return Benchmark(reactor_problem(mode=mode), ReactorPlant(), start, f"The Williams–Otto reactor, {limit}")
+    autopilot = {
+        "model_error": (0.06, 0.02, 0.1),
+        "acceptable_loss": 0.3,
+        "small_step": (0.01, 0.02, 0.1),
+        "start": start,
+    }
+    return Benchmark(
+        reactor_problem(mode=mode), ReactorPlant(), start, f"The Williams–Otto reactor, {limit}", 2e-5, autopilot
+    )
 
 
 def reactor_as_network() -> Benchmark:

@@ -50,4 +50,7 @@ def constrained_reactor() -> Benchmark:
         units={"F_B": "kg/s", "T_R": "°C", "profit": "$/s", "-profit": "$/s"},
     )
     description = "The reactor with two inputs, two active limits and stated noise"
-    return Benchmark(problem, _Outputs(plant), jnp.array([6.9, 83]), description, jnp.array([0.5, 5e-4, 5e-4]))
+    autopilot = {"model_error": (270, 0.05, 0.13), "acceptable_loss": 0.5, "small_step": (0.01, 0.1)}
+    return Benchmark(
+        problem, _Outputs(plant), jnp.array([6.9, 83]), description, jnp.array([0.5, 5e-4, 5e-4]), autopilot
+    )

@@ -43,6 +43,10 @@ def test_two_step_arrives_if_the_structure_is_right():
     close(result.u[-1], [1.7], 1e-5)
 
 
+def test_isope_fits_all_the_models_arrays_by_default():
+    close(jrto.run(problem(), curved, jrto.ISOPE(), u0=2.5, steps=60).u[-1], [1], 1e-6)
+
+
 def test_constraint_adaptation_meets_the_plants_limit_but_not_its_gradient():
     limited = jrto.run(problem(constraints=lambda x, y: y - 1.6), curved, jrto.ConstraintAdaptation(), u0=0.2, steps=60)
     close(limited.u[-1], [0.64], 1e-6)

@@ -146,3 +146,11 @@ def test_a_run_is_differentiated_by_its_noise():
 def test_mistakes(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jrto.run(problem(), outputs, u0=[1, 0, 0.2], **options)
+
+
+def test_rounded_readings_are_not_mistaken_for_a_flat_plant():
+    plant = jrto.external(lambda x: np.round(outputs(x, np), 4), 2)
+    assert jrto.run(problem(), plant, u0=[1, 0, 0.2]).status == Status.UNRESOLVED
+    close(jrto.run(problem(), plant, u0=[1, 0, 0.2], noise=3e-5).u[-1], [0.3, 1, 0.2], 0.02)
+    with pytest.raises(ValueError, match="external plant cannot be differentiated"):
+        jax.grad(lambda start: jrto.run(problem(), plant, u0=[start, 0, 0.2]).cost[-1])(0.5)

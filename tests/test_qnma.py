@@ -22,6 +22,7 @@ OPTIMA = {
     "williams-otto-reactor": [3.858376, 9.303061, 91.121224],
     "williams-otto-reactor-mode-2": [4.5, 10.444453, 99.644524],
     "williams-otto-reactor-network": [3.858376, 9.303061, 91.121224],
+    "williams-otto-plant": [16.58928],
     "williams-otto-constrained": [4.38936, 80.49482],
 }
 

@@ -100,5 +100,20 @@ def study(
         show_study(name, quick, json, plot)
 
 
+@app.command()
+def simulate(
+    name: Annotated[str, typer.Argument(help="A campaign or benchmark (see `jrto list`), or file.py:object.")],
+    steps: Annotated[int | None, typer.Option(help="The periods to simulate on a benchmark.", min=1)] = None,
+    seed: Seed = 0,
+    json: Json = False,
+    plot: Plot = None,
+) -> None:
+    """Let an autopilot steer a simulated plant."""
+    with command(plot):
+        from ._simulate import show_simulation
+
+        show_simulation(name, seed, steps, json, plot)
+
+
 def main() -> None:
     app(prog_name="jrto")

@@ -16,3 +16,5 @@ def show_benchmarks(as_json: bool) -> None:
         print_json([dict(zip(headers, row, strict=True)) for row in rows])
     else:
         print_table(headers, rows, text_columns=2)
+        print()
+        print_table(("campaign, for `jrto simulate`", "description"), problems.campaign_names().items(), text_columns=2)

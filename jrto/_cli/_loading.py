@@ -62,11 +62,19 @@ def load_benchmark(name: str) -> jrto.Benchmark:
     if isinstance(value, tuple | list) and len(value) in (2, 3):
         value = dict(zip(("problem", "plant", "u0"), value, strict=False))
     fields: Any = (
-        value if isinstance(value, dict) else {k: getattr(value, k, None) for k in ("problem", "plant", "u0", "noise")}
+        value
+        if isinstance(value, dict)
+        else {k: getattr(value, k, None) for k in ("problem", "plant", "u0", "noise", "autopilot")}
     )
     if not isinstance(fields.get("problem"), jrto.Problem) or fields.get("plant") is None:
         raise ValueError(f"{name} must be a jrto.Benchmark(problem, plant, u0), got {type(value).__name__}")
-    return jrto.Benchmark(fields["problem"], fields["plant"], fields.get("u0"), noise=fields.get("noise"))
+    return jrto.Benchmark(
+        fields["problem"],
+        fields["plant"],
+        fields.get("u0"),
+        noise=fields.get("noise"),
+        autopilot=fields.get("autopilot"),
+    )
 
 
 def load_method(name: str, structure: str, gain: float | None = None) -> jrto.Method:

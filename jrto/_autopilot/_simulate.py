@@ -1,0 +1,194 @@
+"""Whole campaigns of an autopilot on a simulated plant, as one compiled loop."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._names import Names
+from .._problem import criteria, replaced, split_criteria, traced_plant, x_shape
+from .._run import checked_key
+from .._tracing import trace
+from ..kernels._arguments import as_floats, checked_count, checked_sizes
+from ..kernels._compiling import compiled
+from ..kernels._trees import update_if
+from ._advice import STAND_BY, Advice, blank_advice, kind_of
+from ._core import Core, Experiment, Verdict
+from ._shell import Shell
+
+
+class Simulation(eqx.Module):
+    """What `simulate` did, one row per period. Each period is one steady state, applied and measured.
+
+    Attributes:
+        time: When each period ended.
+        u: The applied inputs.
+        disturbances: The measured disturbances.
+        y: The plant's outputs, without noise.
+        cost: The plant's cost.
+        constraints: The plant's constraints.
+        equalities: The plant's equalities.
+        optimum: The autopilot's estimate of the optimal inputs.
+        kind: 0 for a move, 1 for a validation experiment and 2 for stand-by.
+        decided: Whether the period began with a new decision, rather than under the control layer.
+        expired: Whether its measurement confirmed a change in the plant, so that the earlier data expired.
+        database: How many points the database then held.
+        names: The problem's names and units.
+    """
+
+    time: Array
+    u: Array
+    disturbances: Array
+    y: Array
+    cost: Array
+    constraints: Array
+    equalities: Array
+    optimum: Array
+    kind: Array
+    decided: Array
+    expired: Array
+    database: Array
+    _state: Any
+    names: Names = eqx.field(static=True)
+
+    def then(self, later: "Simulation") -> "Simulation":
+        """This campaign followed by one that went on from it. A limit that only one of them has is NaN in the other."""
+        rows, names = {}, self.names
+        for field in dataclasses.fields(self)[:-2]:
+            parts = [getattr(part, field.name) for part in (self, later)]
+            if field.name in ("constraints", "equalities"):
+                labels = [getattr(part.names, field.name) for part in (self, later)]
+                every = tuple(dict.fromkeys(labels[0] + labels[1]))
+                columns = [[own.index(name) if name in own else -1 for name in every] for own in labels]
+                parts = [
+                    jnp.pad(part, ((0, 0), (0, 1)), constant_values=jnp.nan)[:, jnp.array(at, int)]
+                    for part, at in zip(parts, columns, strict=True)
+                ]
+                names = dataclasses.replace(names, **{field.name: every})  # type: ignore[arg-type]
+            rows[field.name] = jnp.concatenate(parts)
+        return Simulation(**rows, _state=later._state, names=names)
+
+
+class _Schedule(NamedTuple):
+    """By period. `forced` is NaN where the autopilot chooses."""
+
+    time: Array
+    disturbances: Array
+    forced: Array
+    errors: Array
+
+
+def simulate(
+    autopilot: Shell,
+    plant: Callable[..., Any],
+    steps: int,
+    *,
+    key: Any = 0,
+    disturbances: Any = None,
+    noise: Any = None,
+    samples: int = 1,
+    period: Any = 1.0,
+    timed: bool = False,
+    first: Any = None,
+    control: bool = True,
+    after: Simulation | None = None,
+) -> Simulation:
+    """Lets `autopilot` steer `plant` for `steps` periods. It works under `jit` and `sweep`.
+
+    The autopilot starts from what it has been told, and is itself left as it was. In stand-by it decides
+    ever more rarely, unless the disturbances leave the control layer's region or a measurement surprises it.
+
+    Args:
+        autopilot: An `Autopilot` or a `SimpleAutopilot`.
+        plant: Maps `x`, or if `timed` the pair `(x, time)`, to the outputs.
+        steps: How many periods.
+        key: A random key or an integer seed, for the noise.
+        disturbances: One row per period; by default the nominal ones throughout.
+        noise: The standard deviation of one sample; by default the autopilot's own.
+        samples: How many samples each period averages.
+        period: The time that each takes.
+        timed: Whether the plant changes with time, unknown to the autopilot.
+        first: Inputs to apply in the first periods, one per row, before the autopilot takes over.
+        control: Whether the virtual control layer acts in stand-by.
+        after: An earlier simulation to go on from, on the same model; the cost and limits may differ.
+    """
+    if not isinstance(autopilot, Shell):
+        raise TypeError(f"autopilot must be a jrto.Autopilot or jrto.SimpleAutopilot, got {type(autopilot).__name__}")
+    core, steps = autopilot._core, checked_count(steps, "steps", 1)
+    problem, x = core.problem, x_shape(core.problem)
+    n, outputs, scalar = problem.lower.size, (len(problem.names.outputs),), jax.ShapeDtypeStruct((), x.dtype)
+    noise = autopilot._noise if noise is None else checked_sizes(noise, "noise", outputs, x.dtype)
+    if noise is None:
+        raise ValueError("simulate needs `noise`, its own or the autopilot's; it may be 0")
+    plant = trace("the plant", plant, x=x, time=scalar) if timed else traced_plant(problem, plant)
+    if plant.output.shape != outputs:
+        raise ValueError(
+            f"the plant must return the model's outputs: expected shape {outputs}, got {plant.output.shape}"
+        )
+
+    rows = (
+        jnp.tile(problem.disturbances, (steps, 1))
+        if disturbances is None
+        else as_floats(disturbances, "disturbances", dtype=x.dtype)
+    )
+    rows = as_floats(rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n))
+    forced = as_floats(jnp.zeros((0, n)) if first is None else first, "first", dtype=x.dtype)
+    forced = as_floats(forced, "first", (min(len(forced), steps), n))
+    began = autopilot._time(None) if after is None else after.time[-1]
+    deviation = noise / checked_count(samples, "samples", 1) ** 0.5
+    schedule = _Schedule(
+        time=(began + as_floats(period, "period", ()) * jnp.arange(1.0, steps + 1)).astype(x.dtype),
+        disturbances=rows,
+        forced=jnp.pad(forced, ((0, steps - len(forced)), (0, 0)), constant_values=jnp.nan),
+        errors=deviation[None] * jax.random.normal(checked_key(key), (steps, *outputs), x.dtype),
+    )
+    state = autopilot._known if after is None else after._state
+    return _campaign(core, state, plant, schedule, deviation**2, timed, jnp.asarray(control), after is not None)
+
+
+@functools.partial(compiled, optimise=True)
+def _campaign(
+    core: Core, state: Any, plant: Any, schedule: _Schedule, variance: Array, timed: bool, control: Array, adopts: bool
+) -> Simulation:
+    state = core.blank() if state is None else core.adopt(state) if adopts else state
+    problem = replaced(core.problem, backoff=None)
+
+    def live(carry: tuple[Any, Advice, Array], now: _Schedule) -> tuple[tuple[Any, Advice, Array], tuple]:
+        state, advice, calm = carry
+        is_free = jnp.isnan(now.forced).any()
+        # What stand-by measures is taken into account after 1, 2, 4, 8, … periods.
+        due = (calm & (calm - 1) == 0) | core.drifts
+        decided = is_free & (due | ~advice.covers(now.disturbances))
+        advice = update_if(decided, lambda _: core.decide(state, now.disturbances, now.time), advice)
+        u = jnp.where(is_free, jnp.where(control, advice.control(now.disturbances), advice.u), now.forced)
+        x = jnp.append(u, now.disturbances)
+        y = plant(x, now.time) if timed else plant(x)
+        experiment = Experiment(x, y + now.errors, 0 * x, variance, now.time)
+        state, verdict = update_if(
+            jnp.isfinite(y).all(), lambda old: core.absorb(old[0], experiment), (state, jnp.int32(0))
+        )
+        values = split_criteria(problem.names, criteria(replaced(problem, disturbances=now.disturbances), u, y))
+        kind = jnp.where(is_free, kind_of(advice._reason), 0)
+        row = (
+            u,
+            now.disturbances,
+            y,
+            *values,
+            advice.optimum,
+            kind,
+            decided,
+            verdict == Verdict.CHANGED,
+            core.size(state),
+        )
+        calm = jnp.where((kind == STAND_BY) & (verdict == Verdict.ACCEPTED), calm + 1, 0)
+        return (state, advice, calm), row
+
+    blank = blank_advice(core.problem)
+    (state, _, _), rows = lax.scan(live, (state, blank, jnp.int32(0)), schedule)
+    return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
