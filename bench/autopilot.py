@@ -42,9 +42,7 @@ def _years() -> None:
         autopilot.ask()
         times.append(1e3 * (time.perf_counter() - started))
     early, late = np.median(times[1:200]), np.median(times[-200:])
-    print(
-        f"  tell and ask take {early:.0f} ms early and {late:.0f} ms late; at most {max(times[1:]):.0f} ms, with a refit"
-    )
+    print(f"  tell and ask take {early:.0f} ms early and {late:.0f} ms late; with a refit {max(times[1:]):.0f} ms")
 
 
 def _constrained() -> None:

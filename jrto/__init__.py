@@ -12,6 +12,7 @@ from ._analysis import Analysis, analyze, plot_solution_map
 from ._autopilot._advice import Advice
 from ._autopilot._autopilots import Autopilot, SimpleAutopilot
 from ._autopilot._figures import plot_model, plot_simulation
+from ._autopilot._journal import Journal
 from ._autopilot._simulate import Simulation, simulate
 from ._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
 from ._benchmark import Benchmark
@@ -20,6 +21,8 @@ from ._correction import correct, inconsistency
 from ._external import External, external
 from ._gradients import Exact, FiniteDifferences
 from ._grid import Grid, grid
+from ._logs._figure import plot_log
+from ._logs._log import Log, read_log
 from ._method import Method, State, StepInfo
 from ._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
 from ._network import Network, Submodel
@@ -54,7 +57,9 @@ __all__ = [
     "External",
     "FiniteDifferences",
     "Grid",
+    "Journal",
     "KMFCaA",
+    "Log",
     "Method",
     "Network",
     "Optimum",
@@ -80,11 +85,13 @@ __all__ = [
     "kernels",
     "optimum",
     "plot_comparison",
+    "plot_log",
     "plot_model",
     "plot_run",
     "plot_simulation",
     "plot_solution_map",
     "plot_structures",
+    "read_log",
     "run",
     "simulate",
     "sweep",

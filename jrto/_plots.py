@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 
 
-def panels(count: int, ax: Any = None, columns: int = 3) -> tuple["Figure", list[Any]]:
+def panels(
+    count: int, ax: Any = None, columns: int = 3, size: tuple[float, float] = (3.8, 2.9)
+) -> tuple["Figure", list[Any]]:
     """A figure and `count` axes: the given ones, or else a new grid."""
     if ax is not None:
         axes = list(np.ravel(ax))
@@ -25,7 +27,7 @@ def panels(count: int, ax: Any = None, columns: int = 3) -> tuple["Figure", list
 
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(3.8 * columns, 2.9 * rows), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

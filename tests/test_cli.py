@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import close
@@ -13,6 +14,8 @@ problem = jrto.Problem(lambda x: x**2 / 4, lambda x, y: y[0], lower=[-5], upper=
 mine = jrto.Benchmark(problem, lambda x: (x - 1) ** 2, [0.0])
 def broken():
     return 1 / 0
+settings = dict(model_error=20, acceptable_loss=0.01, small_step=0.01, lengthscales=5, capacity=12, refit=False)
+piloted = jrto.Benchmark(problem, mine.plant, noise=1e-3, autopilot=settings)
 """
 
 
@@ -61,7 +64,7 @@ def test_a_failed_run_exits_with_1(jrto):
         (["example-2.1", "--method", "best"], "unknown method 'best'"),
         (["example-2.1", "--plot", "nowhere/run.png"], "the folder does not exist"),
         (["missing.py:mine"], "no file 'missing.py'"),
-        (["plant.py:yours"], "its benchmarks are ['mine']"),
+        (["plant.py:yours"], "its benchmarks are ['mine', 'piloted']"),
         (["plant.py:broken"], "plant.py, line 7: ZeroDivisionError"),
     ],
 )
@@ -81,3 +84,24 @@ def test_compare_with_noise(jrto, tmp_path):
     report = json.loads(done.stdout)
     close(report["cost"], -75.81995, 1e-5)
     assert list(report["methods"]) == ["QNMA I", "ConstraintAdaptation"]
+
+
+def test_advise_on_the_sample_log_twice_and_on_a_transient(jrto, tmp_path):
+    log = Path(__file__).parent.parent / "examples" / "plant_log.csv"
+    done = jrto("advise", "williams-otto-plant", log, "--journal", "j", "--json", "--plot", "log.png")
+    report = json.loads(done.stdout)
+    close([row["F_B"] for row in report["experiments"]], [18.25, 17.6, 17.6, 15.5])
+    assert 16.5 < report["u"][0] < 17.3 and report["disturbances"] == [0.3] and (tmp_path / "log.png").exists()
+    again = jrto("advise", "williams-otto-plant", log, "--journal", "j").stdout
+    assert "New experiments: 0" in again and f"F_B = {report['u'][0]:.6g} t/h" in again
+
+    lines = log.read_text().splitlines(keepends=True)
+    (tmp_path / "ramp.csv").write_text("".join(lines[:1] + lines[650:675]))
+    done = jrto("advise", "williams-otto-plant", "ramp.csv")
+    assert done.returncode == 2 and "no steady period" in done.stderr
+
+
+def test_simulate(jrto, tmp_path):
+    done = jrto("simulate", "plant.py:piloted", "--steps", "12", "--json", "--plot", "campaign.png")
+    close(json.loads(done.stdout)["u"], [1], 0.1)
+    assert (tmp_path / "campaign.png").exists()

@@ -17,8 +17,9 @@ from ..kernels._small import project
 from ..kernels._sqp import is_solved
 from ._combiner import model_lengthscales
 from ._converter import convert
+from ._history import Step
 from ._learning import Learning
-from ._shell import Shell, call
+from ._shell import Shell
 from ._simple import Simple
 
 
@@ -50,6 +51,10 @@ class Autopilot(Shell):
         hard: For each constraint, or all, whether to keep two standard deviations clear of it. A soft one holds
             on average.
         start: An input known to be safe, to begin at.
+        journal: An SQLite file in which everything is committed before a call returns. If it exists, the
+            autopilot goes on from it.
+        settling_time: For `feed`, how long after a change in `x` the plant is never steady, in the units of
+            `time`, or in hours if that is a date. It is needed only for dead times that outlast a steady period.
         input_noise: Like `noise`, for the entries of `x`.
         disturbance_range: The width of the span that each disturbance covers, for fitting length scales to the
             model. By default 40 % of its nominal value, or 2 if that is zero.
@@ -71,6 +76,8 @@ class Autopilot(Shell):
         noise: Any = None,
         hard: Any = True,
         start: Any = None,
+        journal: Any = None,
+        settling_time: Any = 0.0,
         input_noise: Any = None,
         disturbance_range: Any = None,
         drift_time: Any = None,
@@ -83,7 +90,7 @@ class Autopilot(Shell):
         self._start = None if start is None else checked_start(traced(problem), start)
         self._drift_time, self._capacity = drift_time, checked_count(capacity, "capacity", 2)
         self._refit, self._validate = bool(refit), bool(validate)
-        super().__init__(problem, noise, input_noise)
+        super().__init__(problem, noise, input_noise, settling_time, journal)
 
     @property
     def lengthscales(self) -> np.ndarray:
@@ -157,6 +164,8 @@ class SimpleAutopilot(Shell):
         noise: The standard deviation of one sample of each output; by default estimated from the samples.
         model_error: How far each output may lie from the model's, for the width of the predictions' bands.
         start: The first input, by default the model's optimum.
+        journal: As for `Autopilot`.
+        settling_time: As for `Autopilot`.
         disturbance_range: As for `Autopilot`. A change by a twentieth of it starts the search again.
     """
 
@@ -171,6 +180,8 @@ class SimpleAutopilot(Shell):
         noise: Any = None,
         model_error: Any = 0.0,
         start: Any = None,
+        journal: Any = None,
+        settling_time: Any = 0.0,
         disturbance_range: Any = None,
     ) -> None:
         self._method = QNMA("I") if method is None else method
@@ -182,17 +193,16 @@ class SimpleAutopilot(Shell):
             best = optimum_from(traced(problem), centre(problem))
             start = jnp.where(is_solved(best.status), best.u, centre(problem))
         self._start = checked_start(traced(problem), start)
-        super().__init__(problem, noise, None)
+        super().__init__(problem, noise, None, settling_time, journal)
 
     def emergency(self, x: Any, y: Any) -> None:
         """Breaks off the experiment. The next advice is the optimum of the model shifted to this measurement."""
         noise = 0 * self._core.model_deviation if self._noise is None else self._noise  # type: ignore[attr-defined]
-        experiment = convert(self._problem, x, y, self._time(None), noise, None)
-        self._known = call(self._core, "emergency", self._state, self._typed(experiment))
+        self._take(Step("emergency", convert(self._problem, x, y, self._time(None)[0], noise, None)))
 
     def restart(self) -> None:
         """Leaves stand-by, and searches again from the inputs last applied."""
-        self._known = call(self._core, "adopt", self._state)
+        self._take(Step("restart"))
 
     def _build(self, problem: Problem) -> Simple:
         method, problem = self._method._bound(problem), traced(problem)

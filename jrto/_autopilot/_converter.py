@@ -8,7 +8,7 @@ from .._problem import Problem
 from ._core import Experiment
 
 
-def _samples(value: Any, name: str, names: tuple[str, ...]) -> np.ndarray:
+def samples(value: Any, name: str, names: tuple[str, ...]) -> np.ndarray:
     try:
         rows = np.array(value, float)
     except (TypeError, ValueError) as error:
@@ -38,7 +38,7 @@ def _mean(rows: np.ndarray) -> np.ndarray:
 def convert(problem: Problem, x: Any, y: Any, time: float, noise: Any, input_noise: Any) -> Experiment:
     """The experiment that independent samples make. A noise that is not stated is estimated from them."""
     names = problem.names
-    x, y = _samples(x, "x", names.inputs + names.disturbances), _samples(y, "y", names.outputs)
+    x, y = samples(x, "x", names.inputs + names.disturbances), samples(y, "y", names.outputs)
     if len(x) not in (1, len(y)):
         raise ValueError(f"x needs one row, or one per row of y: expected 1 or {len(y)}, got {len(x)}")
     x_variance, y_variance = _variance_of_mean(x, input_noise), _variance_of_mean(y, noise)

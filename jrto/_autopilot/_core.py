@@ -1,10 +1,12 @@
 """What both autopilots are at heart: a pure state, changed by experiments and read for advice."""
 
 import abc
+import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._problem import Problem
@@ -33,6 +35,7 @@ class Verdict(enum.IntEnum):
 class Core(eqx.Module):
     problem: Problem
     scale: Array  # Of the inputs.
+    remembers: ClassVar[bool] = False  # Whether its state holds for any cost and limits.
 
     @abc.abstractmethod
     def blank(self) -> Any:
@@ -56,6 +59,15 @@ class Core(eqx.Module):
     @abc.abstractmethod
     def size(self, state: Any) -> Array:
         """How many points its database holds."""
+
+    def is_modelled(self, x: Array) -> Array:
+        return jnp.isfinite(self.problem.model(x)).all()
+
+    def settings(self) -> dict[str, Any]:
+        """For the journal, as numbers and text."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        values |= {"lower": self.problem.lower, "upper": self.problem.upper}
+        return {name: repr(value) if isinstance(value, eqx.Module) else value for name, value in values.items()}
 
     @property
     def drifts(self) -> bool:

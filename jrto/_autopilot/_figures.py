@@ -1,6 +1,5 @@
 """Plots of a campaign and of the corrected model."""
 
-import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from .._plots import BLUE, GREEN, ORANGE, VERMILION, panels
 from .._problem import Model
 from .._sweep import sweep
 from ._advice import KINDS
+from ._history import call
 from ._shell import Shell
 from ._simulate import Simulation
 
@@ -71,19 +71,19 @@ def plot_model(
         after: A simulation by this autopilot, whose knowledge at the end is drawn instead.
         ax: One Matplotlib axes per output; by default a new figure.
     """
-    problem, time = autopilot.problem, None
+    problem, state, time = autopilot.problem, autopilot._state, autopilot._time(None)[0]
     if not 0 <= along < problem.lower.size:
         raise ValueError(f"along must be the position of an input, 0 to {problem.lower.size - 1}, got {along}")
-    centre = np.append(autopilot._state.u, autopilot._disturbances())
+    centre = np.append(state.u, autopilot._disturbances())
     if after is not None:
-        autopilot, time = copy.copy(autopilot), after.time[-1]
-        autopilot._known, centre = after._state, np.append(after.u[-1], after.disturbances[-1])
+        state, time, centre = after._state, float(after.time[-1]), np.append(after.u[-1], after.disturbances[-1])
     reach = float(autopilot._core.scale[along])
     inputs = np.linspace(
         max(problem.lower[along], centre[along] - reach), min(problem.upper[along], centre[along] + reach), 60
     )
     points = np.where(np.arange(centre.size) == along, inputs[:, None], centre)
-    mean, deviation = np.array([autopilot.predict(x, time=time) for x in points]).transpose(1, 2, 0)
+    bands = [call(autopilot._core, "predict", state, *map(autopilot._array, (x, time))) for x in points]
+    mean, deviation = np.array(bands).transpose(1, 2, 0)
     references = [("model", problem.model, ORANGE, "--")] + ([] if plant is None else [("plant", plant, "black", ":")])
 
     figure, axes = panels(len(mean), ax)

@@ -1,6 +1,6 @@
 """The autopilot of chapter 6, composed of its blocks."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,6 +48,7 @@ class Learning(Core):
     capacity: int = eqx.field(static=True)
     refits: bool = eqx.field(static=True)
     validates: bool = eqx.field(static=True)
+    remembers: ClassVar[bool] = True
 
     @property
     def drifts(self) -> bool:

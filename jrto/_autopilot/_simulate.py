@@ -140,7 +140,7 @@ def simulate(
     rows = as_floats(rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n))
     forced = as_floats(jnp.zeros((0, n)) if first is None else first, "first", dtype=x.dtype)
     forced = as_floats(forced, "first", (min(len(forced), steps), n))
-    began = autopilot._time(None) if after is None else after.time[-1]
+    began = autopilot._time(None)[0] if after is None else after.time[-1]
     deviation = noise / checked_count(samples, "samples", 1) ** 0.5
     schedule = _Schedule(
         time=(began + as_floats(period, "period", ()) * jnp.arange(1.0, steps + 1)).astype(x.dtype),
@@ -148,7 +148,8 @@ def simulate(
         forced=jnp.pad(forced, ((0, steps - len(forced)), (0, 0)), constant_values=jnp.nan),
         errors=deviation[None] * jax.random.normal(checked_key(key), (steps, *outputs), x.dtype),
     )
-    state = autopilot._known if after is None else after._state
+    autopilot._catch_up()
+    state = autopilot._history.state if after is None else after._state
     return _campaign(core, state, plant, schedule, deviation**2, timed, jnp.asarray(control), after is not None)
 
 

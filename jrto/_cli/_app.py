@@ -115,5 +115,55 @@ def simulate(
         show_simulation(name, seed, steps, json, plot)
 
 
+@app.command()
+def advise(
+    name: Name,
+    log: Annotated[Path, typer.Argument(help="A historian's export, as text or a workbook.", show_default=False)],
+    journal: Annotated[Path | None, typer.Option(help="Keep the campaign in this file.", metavar="FILE")] = None,
+    column: Annotated[
+        list[str] | None, typer.Option(help="The column for a name, or for time. Repeatable.", metavar="NAME=TAG")
+    ] = None,
+    date_order: Annotated[str | None, typer.Option(help="dmy, mdy or ymd, for dates such as 03/04/2026.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark: . or ,")] = None,
+    timezone: Annotated[str | None, typer.Option(help="That of times without an offset, as Europe/Zurich.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="The text's encoding, as cp1250.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
+    json: Json = False,
+    plot: Plot = None,
+) -> None:
+    """Find the steady periods in a log, and advise where to move next."""
+    with command(plot):
+        from ._advise import show_advice
+
+        reading = {"columns": column or [], "date_order": date_order, "decimal": decimal, "timezone": timezone}
+        show_advice(name, log, journal, reading | {"encoding": encoding, "sheet": sheet}, json, plot)
+
+
+@app.command()
+def journal(
+    file: Annotated[Path, typer.Argument(help="An autopilot's journal.", show_default=False)],
+    events: Annotated[bool, typer.Option("--events", help="Every event, rather than the experiments.")] = False,
+    export: Annotated[Path | None, typer.Option(help="Write the list to this CSV file.", metavar="FILE")] = None,
+    exclude: Annotated[list[int] | None, typer.Option(help="Take this experiment out of use.", metavar="N")] = None,
+    include: Annotated[list[int] | None, typer.Option(help="Undo an exclusion.", metavar="N")] = None,
+    note: Annotated[str, typer.Option(help="Why, for --exclude or --include.")] = "",
+    accept_model: Annotated[bool, typer.Option("--accept-model", help="Admit a new model of the plant.")] = False,
+    json: Json = False,
+) -> None:
+    """List, export or amend a journal."""
+    with command():
+        from jrto import Journal
+
+        from ._journal import show_journal
+
+        opened = Journal(file)
+        for change, numbers in ((opened.exclude, exclude), (opened.include, include)):
+            for number in numbers or ():
+                change(number, note)
+        if accept_model:
+            opened.accept_model()
+        show_journal(opened, events, export, json)
+
+
 def main() -> None:
     app(prog_name="jrto")

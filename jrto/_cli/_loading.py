@@ -9,6 +9,7 @@ from typing import Any
 
 import jrto
 from jrto import problems
+from jrto._autopilot._shell import Shell
 
 _STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
 METHODS = {
@@ -56,16 +57,31 @@ def load_object(name: str) -> Any:
     return _object_in_file(Path(path), attribute)
 
 
-def load_benchmark(name: str) -> jrto.Benchmark:
-    """The named problem with its plant: anything with those two attributes or keys, or a tuple of them."""
-    value = load_object(name)
+def _fields(value: Any) -> dict[str, Any]:
+    """Those of a benchmark, from anything that has them as attributes or keys, or in a tuple."""
+    keys = "problem", "plant", "u0", "noise", "autopilot"
     if isinstance(value, tuple | list) and len(value) in (2, 3):
-        value = dict(zip(("problem", "plant", "u0"), value, strict=False))
-    fields: Any = (
-        value
-        if isinstance(value, dict)
-        else {k: getattr(value, k, None) for k in ("problem", "plant", "u0", "noise", "autopilot")}
-    )
+        return dict(zip(keys, value, strict=False))
+    return value if isinstance(value, dict) else {key: getattr(value, key, None) for key in keys}
+
+
+def load_autopilot(name: str) -> Shell:
+    """The named autopilot, or that of the named benchmark."""
+    if isinstance(value := load_object(name), Shell):
+        if value._store is not None or value._history.steps:
+            raise ValueError(f"{name} must have no journal or experiments of its own; use --journal")
+        return value
+    if not (fields := _fields(value)).get("autopilot"):
+        raise ValueError(
+            f"{name} has no autopilot settings. Name a "
+            "jrto.Autopilot(problem, model_error=..., acceptable_loss=..., small_step=...) as file.py:object"
+        )
+    return jrto.Autopilot(fields["problem"], **{"noise": fields.get("noise"), **fields["autopilot"]})
+
+
+def load_benchmark(name: str) -> jrto.Benchmark:
+    """The named problem with its plant."""
+    fields = _fields(value := load_object(name))
     if not isinstance(fields.get("problem"), jrto.Problem) or fields.get("plant") is None:
         raise ValueError(f"{name} must be a jrto.Benchmark(problem, plant, u0), got {type(value).__name__}")
     return jrto.Benchmark(

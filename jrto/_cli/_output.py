@@ -26,9 +26,11 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]], *, text_c
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, header in enumerate(headers):
-        table.add_column(Text(plain(header)), justify="left" if index < text_columns else "right", no_wrap=True)
+        table.add_column(
+            Text(plain(header).replace("\n", " ")), justify="left" if index < text_columns else "right", no_wrap=True
+        )
     for row in rows:
-        table.add_row(*(Text(plain(_cell(value))) for value in row))
+        table.add_row(*(Text(plain(_cell(value)).replace("\n", " ")) for value in row))
     Console(width=10_000).print(table)
 
 
@@ -41,6 +43,8 @@ def _jsonable(value: Any) -> Any:
         return {key: _jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_jsonable(item) for item in value]
+    if hasattr(value, "isoformat"):
+        return value.isoformat() if value == value else None
     if hasattr(value, "tolist"):
         return _jsonable(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value

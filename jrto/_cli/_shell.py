@@ -25,6 +25,7 @@ def command(plot: Path | None = None) -> Iterator[None]:
     # Tracing makes millions of objects that stay alive, and collecting among them takes a fifth of its time.
     gc.set_threshold(200_000, 50, 50)
     from ._cache import use_compilation_cache
+    from ._output import plain
 
     try:
         use_compilation_cache()
@@ -34,5 +35,5 @@ def command(plot: Path | None = None) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except (ValueError, TypeError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(plain(f"Error: {error}"), file=sys.stderr)
         raise typer.Exit(2) from None

@@ -1,0 +1,1 @@
+"""Reads historian exports, as people really save them."""

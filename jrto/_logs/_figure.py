@@ -1,0 +1,50 @@
+"""The plot of a log."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._autopilot._shell import Shell
+from .._plots import BLUE, GREEN, ORANGE, VERMILION, panels
+from ._log import Log
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_log(autopilot: Shell, log: Log, ax: Any = None) -> "Figure":
+    """Draws each signal of a log that was fed to `autopilot`, with the steady periods shaded.
+
+    Args:
+        autopilot: Its experiments are the periods.
+        log: What `read_log` returned.
+        ax: One Matplotlib axes for each input, disturbance and output; by default a new figure.
+    """
+    from matplotlib import dates
+
+    problem, dated = autopilot.problem, log.time.dtype.kind == "M"
+    names, number = problem.names, dates.date2num if dated else np.asarray
+    labels, table = names.inputs + names.disturbances + names.outputs, autopilot.experiments()
+    time, statuses = number(log.time), table.iloc[:, -2].to_numpy()
+    starts, ends = (number(table.iloc[:, column].to_numpy("datetime64[ms]" if dated else float)) for column in (0, 1))
+    figure, axes = panels(len(labels), ax, columns=1, size=(10, 1.7))
+    for index, (axis, name, values) in enumerate(zip(axes, labels, np.column_stack([log.x, log.y]).T, strict=True)):
+        axis.plot(time, values, color=BLUE, linewidth=0.6)
+        for label, colour, chosen in (
+            ("steady", GREEN, statuses == "used"),
+            ("not in use", ORANGE, statuses != "used"),
+        ):
+            if spans := list(zip(starts[chosen], (ends - starts)[chosen], strict=True)):
+                shade = {"color": colour, "alpha": 0.25, "linewidth": 0, "label": label}
+                axis.broken_barh(spans, (0, 1), transform=axis.get_xaxis_transform(), **shade)
+        axis.set(ylabel=names.label(name), xlim=(time[0], time[-1]))
+        if index < len(names.inputs):
+            for bound in filter(np.isfinite, (problem.lower[index], problem.upper[index])):
+                axis.axhline(bound, color=VERMILION, linestyle="--", linewidth=1)
+        if dated:
+            axis.xaxis_date()
+            axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    axes[-1].set_xlabel("time [UTC]" if dated else "time")
+    if len(table):
+        axes[0].legend(loc="lower left", ncols=2)
+    return figure
