@@ -10,7 +10,7 @@ import numpy as np
 
 from ._measure import Measurement, describe_machine, measure_apart
 
-WORKLOADS = ("network", "reactor", "gradient", "scaling")
+WORKLOADS = ("network", "reactor", "gradient", "scaling", "devices")
 
 
 def _print_table(title: str, rows: dict[str, Measurement], baseline: str) -> None:

@@ -3,23 +3,27 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+
+import jrto
+
+from .network_jrto import one_run
 
 TITLE = "The network workload at two sizes"
 TOLERANCE, BASELINE = 1e-12, "400,000 cases"
 CONTENDERS = {"4,000,000 cases": ("scaling:prepare", 4_000_000), BASELINE: ("scaling:prepare", 400_000)}
 
 
-def prepare(count: int) -> Callable[[], Any]:
-    import jax.numpy as jnp
+def case_run(case: dict[str, Any]) -> Any:
+    return one_run(jnp.stack([2.0, -2.0, case["first"], 2.0, -2.0, case["second"], case["start"]]))
 
-    import jrto
 
-    from .network_jrto import one_run
-
-    def case_run(case: dict[str, Any]) -> Any:
-        return one_run(jnp.stack([2.0, -2.0, case["first"], 2.0, -2.0, case["second"], case["start"]]))
-
+def cases(count: int) -> jrto.Grid:
     values = np.random.default_rng(0).uniform(1, 3, count // 4000)
-    grid = jrto.grid(first=values, second=np.linspace(1, 3, 100), start=np.linspace(-1, 1, 40))
+    return jrto.grid(first=values, second=np.linspace(1, 3, 100), start=np.linspace(-1, 1, 40))
+
+
+def prepare(count: int) -> Callable[[], Any]:
+    grid = cases(count)
     return lambda: jrto.sweep(case_run, grid, progress=False)

@@ -1,99 +1,25 @@
 """Differentiable real-time optimization of steady-state plants."""
 
-import os
+import importlib as _importlib
+import typing as _typing
 
-import jax
+from . import _precision
 
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+_precision.prefer_float64()
 
-from . import kernels
-from ._analysis import Analysis, analyze, plot_solution_map
-from ._autopilot._advice import Advice
-from ._autopilot._autopilots import Autopilot, SimpleAutopilot
-from ._autopilot._figures import plot_model, plot_simulation
-from ._autopilot._journal import Journal
-from ._autopilot._simulate import Simulation, simulate
-from ._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
-from ._benchmark import Benchmark
-from ._comparison import Comparison, compare, plot_comparison
-from ._correction import correct, inconsistency
-from ._external import External, external
-from ._gradients import Exact, FiniteDifferences
-from ._grid import Grid, grid
-from ._logs._figure import plot_log
-from ._logs._log import Log, read_log
-from ._method import Method, State, StepInfo
-from ._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
-from ._network import Network, Submodel
-from ._optimum import Optimum, optimum
-from ._plots import plot_run
-from ._problem import Problem
-from ._qnma import QNMA
-from ._result import Result
-from ._run import run
-from ._structure_plots import plot_structures
-from ._structure_study import StructureComparison, StructureStudy
-from ._sweep import sweep
-from ._three_level import ThreeLevel
-from ._tune import Tuning, tune
-from .kernels import Status
+if _typing.TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # JAX takes a second to import, which `jrto --help` should not wait for.
+    def __getattr__(name: str) -> object:
+        if name in ("kernels", "problems"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module(f"{__name__}._api")
+            globals().update({public: getattr(api, public) for public in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
 
-__all__ = [
-    "ISO",
-    "ISOPE",
-    "KMFCA",
-    "MA",
-    "MFCA",
-    "QNMA",
-    "Advice",
-    "Analysis",
-    "Autopilot",
-    "Benchmark",
-    "Comparison",
-    "ConstraintAdaptation",
-    "ConvexMA",
-    "Exact",
-    "External",
-    "FiniteDifferences",
-    "Grid",
-    "Journal",
-    "KMFCaA",
-    "Log",
-    "Method",
-    "Network",
-    "Optimum",
-    "Problem",
-    "Result",
-    "SimpleAutopilot",
-    "Simulation",
-    "State",
-    "Status",
-    "StepInfo",
-    "StructureComparison",
-    "StructureStudy",
-    "Submodel",
-    "ThreeLevel",
-    "Tuning",
-    "TwoStep",
-    "analyze",
-    "compare",
-    "correct",
-    "external",
-    "grid",
-    "inconsistency",
-    "kernels",
-    "optimum",
-    "plot_comparison",
-    "plot_log",
-    "plot_model",
-    "plot_run",
-    "plot_simulation",
-    "plot_solution_map",
-    "plot_structures",
-    "read_log",
-    "run",
-    "simulate",
-    "sweep",
-    "tune",
-]
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "problems"]

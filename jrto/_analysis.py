@@ -17,7 +17,7 @@ from ._measurement import Measurement, value_and_jacobian
 from ._modifier_methods import MA
 from ._plots import BLUE, GREEN, ORANGE, VERMILION, panels
 from ._problem import Model, Problem, box_around, checked_start, point, traced, traced_plant
-from ._sweep import sweep
+from ._sweeps._sweep import sweep
 from .kernels._compiling import compiled
 from .kernels._linalg import is_positive_definite
 from .kernels._small import divide, magnitude, norm, precision

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._wiring import Block, Wiring
-from .kernels._root import root_of
+from .kernels._root import root_along, root_of
 
 Signals = dict[str, Array]
 
@@ -40,10 +40,17 @@ class Flowsheet(eqx.Module):
 
     units: Sequence[Unit]
     guess: Signals
+    nominal: Array | None  # The `x` to which the guess belongs, if cycles are to be solved by continuation.
     wiring: Wiring = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         signals = split_signals(self.wiring, self.wiring.inputs, x)
+        if self.nominal is not None and self.guess:
+            # A stage must move all that lies upstream of a cycle too, so the network is solved as one block.
+            order, torn_names = (sum((getattr(b, part) for b in self.wiring.blocks), ()) for part in ("order", "torn"))
+            whole = _Whole([self.units[index] for index in order], self.wiring, Block(order, torn_names))
+            torn = root_along(whole, join_signals(self.guess, torn_names), (self.nominal, x)).x
+            return join_signals(whole.at(x).signals(torn)[0], self.wiring.outputs)
         for block in self.wiring.blocks:
             cycle = _Pass([self.units[index] for index in block.order], signals, x, self.wiring, block)
             torn = root_of(cycle, join_signals(self.guess, block.torn)).x if block.torn else x[:0]
@@ -73,3 +80,17 @@ class _Pass(eqx.Module):
 
     def __call__(self, torn: Array) -> Array:
         return torn - join_signals(self.signals(torn)[1], self.block.torn)
+
+
+class _Whole(eqx.Module):
+    """The residual of every torn signal, as a function of those and of `x`."""
+
+    units: list[Unit]
+    wiring: Wiring = eqx.field(static=True)
+    block: Block = eqx.field(static=True)
+
+    def at(self, x: Array) -> _Pass:
+        return _Pass(self.units, split_signals(self.wiring, self.wiring.inputs, x), x, self.wiring, self.block)
+
+    def __call__(self, torn: Array, x: Array) -> Array:
+        return self.at(x)(torn)

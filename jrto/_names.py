@@ -1,6 +1,7 @@
 """What a problem's quantities are called, for tables and plots."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 
 
@@ -44,6 +45,9 @@ def with_units(names: Names, units: Mapping[str, str] | None) -> Names:
     every = [*names.inputs, *names.disturbances, *names.outputs, *names.constraints, *names.equalities]
     if repeated := sorted({name for name in every if every.count(name) > 1}):
         raise ValueError(f"names must be distinct, but {', '.join(map(repr, repeated))} stands twice")
-    if unknown := sorted(set(units or ()) - {*every, names.cost}):
+    units, vectors = dict(units or {}), {name: re.sub(r"\[\d+\]$", "", name) for name in every}
+    if unknown := sorted(set(units) - {*every, *vectors.values(), names.cost}):
         raise ValueError(f"units has unknown names {unknown}; the names are {[*every, names.cost]}")
-    return dataclasses.replace(names, units=tuple((units or {}).items()))
+    # A vector signal's unit is that of each of its entries.
+    inherited = {name: units[vector] for name, vector in vectors.items() if vector in units}
+    return dataclasses.replace(names, units=tuple((inherited | units).items()))

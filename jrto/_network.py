@@ -66,10 +66,12 @@ class Network(eqx.Module):
         submodels: The parts, in any order.
         guess: Starting values for signals in cycles, by name; zero for the rest.
         sizes: The length of each signal that is a vector.
+        nominal: The `x` to which `guess` belongs. Where one jump from there fails, cycles are then solved in stages.
     """
 
     submodels: tuple[Submodel, ...]
     guess: dict[str, Array]
+    nominal: Array | None
     _wiring: Wiring = eqx.field(static=True)
 
     def __init__(
@@ -79,6 +81,7 @@ class Network(eqx.Module):
         guess: Mapping[str, Any] | None = None,
         *,
         sizes: Mapping[str, int] | None = None,
+        nominal: Any = None,
     ) -> None:
         if not isinstance(submodels, Sequence) or not submodels or not all(isinstance(s, Submodel) for s in submodels):
             raise TypeError(f"submodels must be a list of one or more jrto.Submodel, got {submodels!r}")
@@ -92,6 +95,7 @@ class Network(eqx.Module):
         if repeated := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two submodels are named {repeated[0]!r}")
         self.guess = {name: as_vector(value, f"guess[{name!r}]", wiring.size(name)) for name, value in guess.items()}
+        self.nominal = None if nominal is None else as_vector(nominal, "nominal", wiring.size(*wiring.inputs))
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -129,7 +133,7 @@ def traced_network(network: Network, x: jax.ShapeDtypeStruct) -> Flowsheet:
         units.append(Unit(traced(label, part.f, part.inputs, part.outputs), after))
     torn = [name for block in wiring.blocks for name in block.torn]
     guess = {name: network.guess.get(name, jnp.zeros(wiring.size(name))).astype(x.dtype) for name in torn}
-    return Flowsheet(units, guess, wiring)
+    return Flowsheet(units, guess, None if network.nominal is None else network.nominal.astype(x.dtype), wiring)
 
 
 def aligned(plant: Network, model: Wiring) -> Callable[[Array], Array]:

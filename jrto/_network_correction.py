@@ -76,7 +76,7 @@ def correct_flowsheet(
         allowed = precision(z, 0.4) * size + precision(z, 0.6) * jnp.abs(own) + 2 * own_errors
         misses.append(largest(divide(miss, jnp.maximum(size, miss), miss > allowed)))
     guess = {name: values[name] for name in model.guess}
-    return Flowsheet(units, guess, wiring), frozen(jnp.stack(misses))
+    return Flowsheet(units, guess, None if model.nominal is None else x, wiring), frozen(jnp.stack(misses))
 
 
 def _doubt(measured: Measurement, scale: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,13 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ._correction import Structure, checked_structure, correct, inconsistency
-from ._grid import Grid, grid
 from ._measurement import value_and_jacobian
 from ._modifier_methods import KMFCaA
 from ._optimum import optimum
 from ._problem import Model, Problem, point, replaced, traced, traced_plant
 from ._run import run
-from ._sweep import sweep
+from ._sweeps._grid import Grid, grid
+from ._sweeps._sweep import sweep
 from .kernels._arguments import as_floats
 from .kernels._small import norm
 from .kernels._status import Status
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 Build = Callable[[Any], tuple[Problem, Model]]
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TIE = 1e-9
+_STORED_CHUNK = 32768
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +68,12 @@ class StructureComparison:
             pandas.DataFrame(errors.reshape(len(errors), -1).T, columns=list(self.structures))
             for errors in (self.hessian_error, self.gradient_error)
         )
+        rounding = 20 * np.finfo(self.hessian_error.dtype).eps * (hessian.max(axis=1) + hessian.mean().max())
         table = pandas.DataFrame(
             {
                 "mean Hessian error": hessian.mean(),
                 "median Hessian error": hessian.median(),
-                "best %": 100 * hessian.le(hessian.min(axis=1) + _TIE, axis=0).mean(),
+                "best %": 100 * hessian.le(hessian.min(axis=1) + _TIE + rounding, axis=0).mean(),
                 "mean gradient error": gradient.mean(),
                 "undefined": hessian.isna().sum(),
             }
@@ -105,12 +108,19 @@ class StructureStudy:
     structures: tuple[Structure, ...] = ("D", "I", "A", "B")
     label: str = ""
 
-    def run(self, *, progress: bool | None = None) -> StructureComparison:
-        """Corrects every model at every point, and runs it from every start."""
+    def run(self, *, out: Any = None, executor: Any = None, progress: bool | None = None) -> StructureComparison:
+        """Corrects every model at every point, and runs it from every start. The options are those of `sweep`."""
+
+        def swept(name: str, fn: Callable[[Any], Any], cases: Grid) -> Any:
+            # Each file, and each task on a cluster, costs milliseconds, in which thousands of small cases run.
+            chunk = None if out is None and executor is None else _STORED_CHUNK
+            folder = None if out is None else Path(out) / name
+            return jax.device_get(sweep(fn, cases, chunk=chunk, out=folder, executor=executor, progress=progress))
+
         models = self.models[:] if isinstance(self.models, Grid) else self.models
         structures = tuple(map(checked_structure, self.structures))
         cases = grid(model=models, u=_rows(self.points, "points"))
-        hessian, gradient, misses = jax.device_get(sweep(_Errors(self.build, structures), cases, progress=progress))
+        hessian, gradient, misses = swept("errors", _Errors(self.build, structures), cases)
         comparison = StructureComparison(
             self.label,
             tuple(map("".join, structures)),
@@ -124,9 +134,7 @@ class StructureStudy:
         cases = grid(model=models, u=_rows(self.starts, "starts"))
         distance, statuses, ends = [], [], []
         for structure in structures:
-            gaps, status, minimum = jax.device_get(
-                sweep(_Run(self.build, structure, self.steps), cases, progress=progress)
-            )
+            gaps, status, minimum = swept(f"runs-{''.join(structure)}", _Run(self.build, structure, self.steps), cases)
             distance.append(np.quantile(np.ascontiguousarray(gaps.T), QUANTILES, axis=1, method="nearest"))
             statuses.append(np.bincount(status, minlength=len(Status)))
             ends.append(minimum)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ._progress import progress_bar
 from .kernels._arguments import checked_count
 from .kernels._compiling import compiler_options
-from .kernels._lbfgs import bounded_lbfgs
+from .kernels._lbfgs import lbfgs
 from .kernels._status import Status
 
 Evaluate = Callable[[Array], tuple[Array, Array]]
@@ -146,7 +146,7 @@ def _descend(
 
 def _lbfgs(evaluate: Evaluate, x: Array, bounds: tuple[Array, Array]) -> Iterator[tuple[Array, Array, Array]]:
     # Of the line searches, this one compiles the loss the fewest times.
-    solver = bounded_lbfgs(evaluate, value_and_grad=True, linesearch="backtracking")
+    solver = lbfgs(evaluate, bounded=True, value_and_grad=True, linesearch="backtracking")
     options = compiler_options(optimise=True)
     update = jax.jit(solver.update, compiler_options=options)
     state = jax.jit(solver.init_state, compiler_options=options)(x, bounds)

@@ -12,7 +12,7 @@ from ._arguments import as_floats, as_vector, known
 from ._cholesky import gaussian_misfit, inverse_factor
 from ._compiling import compiled
 from ._gp_kernel import SEARD
-from ._lbfgs import bounded_lbfgs
+from ._lbfgs import lbfgs
 from ._small import precision
 from ._trees import frozen
 
@@ -109,7 +109,7 @@ class GaussianProcess(eqx.Module):
     def fit(
         self, *, prior: SEARD | None = None, spread: Any = 3.0, fit_variance: bool = True, steps: int = 50
     ) -> "GaussianProcess":
-        """The process with the most probable hyperparameters, found by bounded L-BFGS from its own.
+        """The process with the most probable hyperparameters, found by L-BFGS from its own.
 
         Their logarithms have a normal prior around those of `prior`, by default the present kernel, with the
         standard deviation `spread`, and stay within three of those.
@@ -157,7 +157,10 @@ def fitted(start: SEARD, data: Observations, prior: SEARD, spread: Array, fit_va
         total = gaussian_misfit(_noisy_gram(kernel_at(deviations), data), data.y) + deviations @ deviations / 2
         return total / (1 + jnp.sum(jnp.isfinite(data.variance), dtype=total.dtype)) / spread
 
-    first = jnp.clip((logarithms(start) - logarithms(prior)) / spread, -3, 3)
-    solver = bounded_lbfgs(misfit, maxiter=steps, tol=1e-3, linesearch="backtracking", maxls=8)
-    found = solver.run(first, (jnp.full_like(first, -3), jnp.full_like(first, 3)))
-    return kernel_at(jnp.where(jnp.isfinite(found.state.value) & jnp.isfinite(found.params).all(), found.params, first))
+    # A sine keeps the bounds. L-BFGS-B would, but it calls LAPACK, which can deadlock in a batch.
+    bounded = lambda free: 3 * jnp.sin(free / 3)
+    first = 3 * jnp.arcsin(jnp.clip((logarithms(start) - logarithms(prior)) / spread / 3, -0.99, 0.99))
+    solver = lbfgs(lambda free: misfit(bounded(free)), maxiter=steps, tol=1e-3, linesearch="backtracking", maxls=8)
+    found = solver.run(first)
+    is_sound = jnp.isfinite(found.state.value) & jnp.isfinite(found.params).all()
+    return kernel_at(bounded(jnp.where(is_sound, found.params, first)))

@@ -4,6 +4,9 @@ from ._campaigns import Campaign, campaign, campaign_names, campaign_on
 from ._catalogue import load, names
 from ._random import random_benchmark, random_case
 from ._studies import study
+from ._tennessee_eastman._model import tennessee_eastman_model
+from ._tennessee_eastman._plant import TennesseeEastmanPlant
+from ._tennessee_eastman._problem import tennessee_eastman_problem
 from ._williams_otto import ReactorModel, ReactorPlant, reactor_network, reactor_problem
 from ._williams_otto_plant import RecyclePlant
 
@@ -12,6 +15,7 @@ __all__ = [
     "ReactorModel",
     "ReactorPlant",
     "RecyclePlant",
+    "TennesseeEastmanPlant",
     "campaign",
     "campaign_names",
     "campaign_on",
@@ -22,4 +26,6 @@ __all__ = [
     "reactor_network",
     "reactor_problem",
     "study",
+    "tennessee_eastman_model",
+    "tennessee_eastman_problem",
 ]

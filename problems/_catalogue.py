@@ -7,6 +7,7 @@ from functools import partial
 from jrto import Benchmark
 
 from . import _thesis_examples as thesis
+from ._tennessee_eastman._problem import tennessee_eastman
 from ._williams_otto import reactor, reactor_as_network
 from ._williams_otto_constrained import constrained_reactor
 from ._williams_otto_plant import recycle_plant
@@ -28,6 +29,7 @@ _BUILDERS: dict[str, Callable[[], Benchmark]] = {
     "williams-otto-reactor-network": reactor_as_network,
     "williams-otto-constrained": constrained_reactor,
     "williams-otto-plant": recycle_plant,
+    "tennessee-eastman": tennessee_eastman,
 }
 
 

@@ -11,6 +11,11 @@ from jrto import problems
 SEEDS = range(5)
 
 
+def first_losses(runs):
+    """Where each first stands by."""
+    return [(run.simulation.cost - run.ideal)[np.argmax(run.simulation.kind == 2)] for run in runs]
+
+
 def final_losses(runs):
     return [run.simulation.cost[-1] - run.ideal[-1] for run in runs]
 
@@ -26,8 +31,8 @@ def test_study_1_stands_by_near_the_optimum_only_with_validation():
     runs = [problems.campaign("study-1", seed) for seed in SEEDS]
     close(runs[0].ideal, -380.4036, 1e-4)
     assert np.median([np.argmax(run.simulation.kind == 2) for run in runs]) <= 6
-    assert np.median(final_losses(runs)) <= 0.5
-    assert np.median(final_losses(problems.campaign("study-1-unvalidated", seed) for seed in SEEDS)) > 2
+    assert np.median(first_losses(runs)) <= 0.5 and np.median(final_losses(runs)) <= 0.5
+    close(np.median(first_losses(problems.campaign("study-1-unvalidated", seed) for seed in SEEDS)), 7.6, 0.3)
 
 
 @pytest.mark.parametrize(("name", "resets"), [("study-2", 1), ("study-2-mid-search", 1), ("study-2-brief", 0)])

@@ -101,8 +101,11 @@ def test_an_infeasible_problem_ends_at_least_violation(name):
     close(result.u[-1], [0.1, 0.1], 1e-6)
 
 
-@every_method
-@pytest.mark.parametrize("edge", ["plant_edge", "model_edge"])
+# ConvexMA reads the model only once, at the start.
+@pytest.mark.parametrize(
+    ("name", "edge"),
+    [(name, "plant_edge") for name in METHODS] + [(name, "model_edge") for name in METHODS if name != "ConvexMA"],
+)
 def test_nan_keeps_the_last_good_input(name, edge):
     result = runner(name)(**{edge: 0.85})
     assert result.status == Status.NONFINITE

@@ -48,3 +48,11 @@ def test_derivatives_match_the_closed_form():
 def test_wrong_number_of_equations():
     with pytest.raises(ValueError, match="expected 2, got 1"):
         find_root(jnp.sum, [1, 2])
+
+
+def test_continuation_reaches_what_one_jump_cannot():
+    residual = lambda x, p: jnp.sqrt(x - p[0]) - 1  # Undefined at the guess, unless p is near zero.
+    assert find_root(lambda x: residual(x, [3.0]), 1.0).status == Status.NONFINITE
+    root = lambda p: find_root(residual, 1.0, continuation=([0], [p])).x
+    close(quick(jax.value_and_grad(root))(3.0), (4, 1))
+    assert jnp.isnan(find_root(lambda x, p: x**2 - p, 1.0, continuation=([1], [-1])).x)

@@ -121,10 +121,10 @@ class Autopilot(Shell):
             hard=jnp.asarray(np.broadcast_to(hard, len(names.constraints))),
             acceptable_loss=checked_setting(self._acceptable_loss, "acceptable_loss").astype(dtype),
             small_step=_positive(self._small_step, "small_step", start.shape, dtype),
-            has_start=self._start is not None,
+            has_start=jnp.asarray(self._start is not None),
             capacity=self._capacity,
             refits=self._refit,
-            validates=self._validate,
+            validates=jnp.asarray(self._validate),
         )
 
     def _first_lengthscales(self, problem: Problem, start: Array, scale: Array) -> Array:

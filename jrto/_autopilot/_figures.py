@@ -6,7 +6,7 @@ import numpy as np
 
 from .._plots import BLUE, GREEN, ORANGE, VERMILION, panels
 from .._problem import Model
-from .._sweep import sweep
+from .._sweeps._sweep import sweep
 from ._advice import KINDS
 from ._history import call
 from ._shell import Shell

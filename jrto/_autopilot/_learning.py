@@ -44,10 +44,10 @@ class Learning(Core):
     hard: Array
     acceptable_loss: Array
     small_step: Array
-    has_start: bool = eqx.field(static=True)
+    has_start: Array
+    validates: Array
     capacity: int = eqx.field(static=True)
     refits: bool = eqx.field(static=True)
-    validates: bool = eqx.field(static=True)
     remembers: ClassVar[bool] = True
 
     @property
@@ -139,8 +139,6 @@ class Learning(Core):
         content |= jnp.all(jnp.abs(target - last) <= 0.1 * self.small_step)
         widths = compressor.WIDTH * state.processes.kernel.lengthscales[:, : last.size].min(axis=0)
         near = jnp.all(jnp.abs(target - last) <= widths / 2)
-        if not self.validates:  # As in the thesis, a short move then counts as convergence.
-            content |= near & jnp.all(excess <= spread[1:] / 4)
         content &= jnp.all(last == state.u)
         unsure = self.validates & ((doubt.slope + doubt.margin > acceptable) | (doubt.limit > acceptable))
         no_data = state.tests == 0
@@ -153,7 +151,7 @@ class Learning(Core):
             (near & unsure, jnp.where(doubt.slope > doubt.margin, Reason.DOUBTFUL_SLOPE, Reason.DOUBTFUL_MARGIN)),
             ((status == Status.INFEASIBLE) & content, Reason.INFEASIBLE),
             (~selection.is_safe, Reason.TOWARD_FEASIBILITY),
-            ((content | near) & ~unsure, Reason.OPTIMAL if self.validates else Reason.UNVALIDATED),
+            ((content | near) & ~unsure, jnp.where(self.validates, Reason.OPTIMAL, Reason.UNVALIDATED)),
             otherwise=Reason.BETTER,
         )
         stays = (reason == Reason.START) | (reason == Reason.SURPRISE) | ((reason >= Reason.OPTIMAL) & content)

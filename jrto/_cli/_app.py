@@ -90,6 +90,9 @@ def compare(
 def study(
     name: Annotated[str, typer.Argument(help="1, 2, 3, 4, or file.py:object.", show_default=False)],
     quick: Annotated[bool, typer.Option("--quick", help="Use a coarse grid of models.")] = False,
+    out: Annotated[Path | None, typer.Option(help="Keep results here, and resume from them.", metavar="DIR")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Compute on this Dask cluster.", metavar="ADDRESS")] = None,
+    float32: Annotated[bool, typer.Option("--float32", help="Compute in single precision.")] = False,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
@@ -97,7 +100,7 @@ def study(
     with command(plot):
         from ._study import show_study
 
-        show_study(name, quick, json, plot)
+        show_study(name, quick, out, scheduler, float32, json, plot)
 
 
 @app.command()

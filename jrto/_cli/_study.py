@@ -1,8 +1,11 @@
 """`jrto study`"""
 
+import contextlib
+import os
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import jrto
@@ -28,11 +31,28 @@ def _load_studies(name: str, quick: bool) -> list[jrto.StructureStudy]:
     return studies
 
 
-def show_study(name: str, quick: bool, as_json: bool, plot: Path | None) -> None:
+def _client(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: install jrto with its extra `cluster`") from None
+    return Client(scheduler, timeout=10, set_as_default=False)
+
+
+def show_study(
+    name: str, quick: bool, out: Path | None, scheduler: str | None, float32: bool, as_json: bool, plot: Path | None
+) -> None:
+    if float32:
+        jax.config.update("jax_enable_x64", False)
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        # One device keeps one core busy.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        jax.config.update("jax_num_cpu_devices", cores or 1)
     studies, comparisons = _load_studies(name, quick), []
-    with progress_bar(f"Study {name}", len(studies), None) as advance:
-        for study in studies:
-            comparisons.append(study.run(progress=False))
+    cluster = contextlib.nullcontext() if scheduler is None else _client(scheduler)
+    with cluster as executor, progress_bar(f"Study {name}", len(studies), None) as advance:
+        for number, study in enumerate(studies, 1):
+            comparisons.append(study.run(out=out and out / str(number), executor=executor, progress=False))
             advance(1)
     if as_json:
         print_json([_record(comparison) for comparison in comparisons])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .kernels._compiling import has_tracers
+from ..kernels._compiling import has_tracers
 
 _NUMBERS = (bool, int, float, np.number)
 
@@ -55,3 +55,13 @@ def count_cases(cases: Any, name: str) -> int:
 
 def take(cases: Any, positions: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[positions] if eqx.is_array(leaf) else leaf, cases)
+
+
+def arrays_of(cases: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(cases) if eqx.is_array(leaf)]
+
+
+def on_host(array: Any) -> np.ndarray:
+    """As plain numbers, which a random key is not."""
+    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)

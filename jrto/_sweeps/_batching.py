@@ -14,8 +14,9 @@ import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .kernels._compiling import compiler_options
+from ..kernels._compiling import compiler_options
 
 # XLA runs these through its own library, which a single kernel cannot call.
 _NEEDS_RUNTIME = ("custom_call", "sort", "fft", "scatter", "convolution", "cholesky", "triangular_solve", "all_")
@@ -63,26 +64,37 @@ def runs_in_turn(case: ClosedJaxpr, vectorize: bool | None, least_depth: int = 1
     return not vectorize
 
 
+def count_shards(case: ClosedJaxpr, size: int) -> int:
+    """Over how many devices a chunk is split. Effects must come in order, so they stay on one."""
+    return 1 if case.effects else min(jax.local_device_count(), size)
+
+
+def _jit_sharded(function: Callable[..., list[Any]], shards: int) -> Any:
+    if shards == 1:
+        return jax.jit(function)
+    mesh, by_case = Mesh(jax.local_devices()[:shards], ("cases",)), PartitionSpec("cases")
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=by_case, out_specs=by_case, check_vma=False)
+    return jax.jit(mapped, in_shardings=NamedSharding(mesh, by_case))
+
+
 def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -> Callable[..., list[Any]]:
-    """The compiled map of `case` over the leading axis of arrays like those in `chunk`."""
+    """The compiled map of `case` over the leading axis of arrays like those in `chunk`, which its shards divide."""
     options = compiler_options(optimise=True)
     one = jaxpr_as_fun(case)
 
     def serial(*arrays: Any) -> list[Any]:
         return lax.map(lambda row: one(*row), arrays)
 
-    size, depth = len(chunk[0]), _loop_depth(case.jaxpr)
+    shards = count_shards(case, len(chunk[0]))
+    size, depth = len(chunk[0]) // shards, _loop_depth(case.jaxpr)
     in_lanes = vectorize is None and not case.effects and depth <= 2 and size >= 1024 and size % _LANES == 0
     looped = functools.partial(map_in_blocks, one, _LANES) if in_lanes else serial
 
     if jax.default_backend() == "cpu" and case.out_avals and runs_in_turn(case, vectorize):
-        lowered = jax.jit(_as_one_kernel(looped)).lower(*chunk)
+        lowered = _jit_sharded(_as_one_kernel(looped), shards).lower(*chunk)
         text = lowered.as_text()
         if not any(f"stablehlo.{name}" in text for name in _NEEDS_RUNTIME):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile(options)
-    return (
-        jax.jit(serial if runs_in_turn(case, vectorize, least_depth=3) else jax.vmap(one))
-        .lower(*chunk)
-        .compile(options)
-    )
+    mapped = serial if runs_in_turn(case, vectorize, least_depth=3) else jax.vmap(one)
+    return _jit_sharded(mapped, shards).lower(*chunk).compile(options)

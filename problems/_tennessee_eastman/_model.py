@@ -1,0 +1,124 @@
+"""The model: three submodels with a recycle, in kmol/h, kPa and °C. Streams are numbered as in the plant.
+
+Unlike the plant it has three reactions, no energy balance, pure feeds, a fixed mass flow of recycle, and a product
+free of D, E and F.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jrto import Network, Submodel
+from jrto.kernels import find_root
+
+from ._constants import FEEDS, KMOL_PER_KSCMH, MOLAR_MASS, A, B, C, D, E, F, G, H
+from ._signals import INPUTS, NOMINAL, OUTPUTS
+
+_ANTOINE = np.array(
+    [[20.81, 21.24, 21.24, 21.32, 22.1], [-1444, -2114, -2114, -2748, -3318], [259, 266, 266, 233, 250]]
+)
+_VOLUME = np.array([0.107, 0.126, 0.1463, 0.1013, 0.1231])  # Of liquid D to H, in m³/kmol.
+_PRESSURE, _ATMOSPHERE = 2901.0, 101.0
+_RECOVERY = np.array([0.93, 0.96])  # Of G and H in the stripper.
+_GUESS = np.log(
+    [
+        *(0.278, 0.161, 0.111, 0.0072, 0.159, 0.0755, 0.123, 0.086),
+        *(0.329, 0.19, 0.131, 0.0083, 0.168, 0.08, 0.062, 0.032),
+        *(1677, 257, 91.1),
+    ]
+)
+
+
+def _vapour_pressure(t: Array) -> Array:
+    return 0.001 * jnp.exp(_ANTOINE[0] + _ANTOINE[1] / (t + _ANTOINE[2]))
+
+
+def _product(z: Array) -> Array:
+    production, share_of_g = z[:2]
+    composition = jnp.zeros(5, z.dtype).at[3:].set(jnp.stack([share_of_g, 100 - share_of_g]))
+    return jnp.concatenate([100 * production[None] / (composition @ _VOLUME), composition, jnp.full(1, 4.74)])
+
+
+def _stream_11(flow_and_composition: Array) -> Array:
+    return jnp.pad(flow_and_composition[0] * flow_and_composition[1:6] / 100, (D, 0))
+
+
+class _ReactorAndSeparator(eqx.Module):
+    activity: Array
+
+    def _formation(self, p: Array, t: Array) -> Array:
+        theta, factors = 1.987 * (t + 273.2), self.activity * (36.8 - (65 + 12.105) / 5.263)
+        to_g = factors[0] * jnp.exp(44.06 - 42600 / theta) * p[A] ** 1.08 * p[C] ** 0.311 * p[D] ** 0.874
+        to_h = factors[1] * jnp.exp(10.27 - 19500 / theta) * p[A] ** 1.15 * p[C] ** 0.37 * p[E]
+        to_f = factors[2] * jnp.exp(59.5 - 59500 / theta) * p[A] * (0.77 * p[D] + p[E])
+        both = to_g + to_h
+        return jnp.stack([-both - to_f / 3, 0 * both, -both, -to_g - to_f, -to_h - to_f / 3, to_f, to_g, to_h])
+
+    def _balances(self, z: Array, logarithms: Array) -> tuple[Array, Array]:
+        """The residuals and the outputs."""
+        (a_share, ac_share, reactor_t), stream_11, (flow_8, flow_9) = z[:3], _stream_11(z[3:9]), KMOL_PER_KSCMH * z[9:]
+        y_7, y_9, (flow_7, flow_10, separator_t) = jnp.split(jnp.exp(logarithms), [8, 16])
+        formation = self._formation(y_7 * _PRESSURE, reactor_t)
+        stream_6 = flow_7 * y_7 - formation
+        y_6 = stream_6 / stream_6.sum()
+        separator_p = _PRESSURE - (flow_7 * (y_7 @ MOLAR_MASS) / 5722) ** 2
+        x_10 = jnp.pad(y_9[D:] * separator_p / _vapour_pressure(separator_t), (D, 0))
+        closures = y_7.sum(), y_9.sum(), x_10.sum(), jnp.sum(y_7[D:] * _PRESSURE / _vapour_pressure(reactor_t))
+        ratios = [
+            ((flow_8 + flow_9) * y_9 + flow_10 * x_10) / (flow_7 * y_7),
+            jnp.stack([*closures, 100 * y_6[A] / (y_6[A] + y_6[C]) / a_share, 100 * (y_6[A] + y_6[C]) / ac_share]),
+            (flow_9 * y_9 + stream_11)[F:] / formation[F:],
+            _RECOVERY * flow_10 * x_10[G:] / stream_11[G:],
+        ]
+        separator = jnp.stack([separator_t, separator_p - _ATMOSPHERE, flow_10 * (x_10[D:] @ _VOLUME)])
+        outputs = [stream_6.sum()[None] / KMOL_PER_KSCMH, 100 * y_6[:G], 100 * y_9, separator]
+        return jnp.concatenate(ratios) - 1, jnp.concatenate(outputs)
+
+    def __call__(self, z: Array) -> Array:
+        logarithms = find_root(lambda unknowns: self._balances(z, unknowns)[0], _GUESS, max_move=0.5).x
+        return self._balances(z, logarithms)[1]
+
+
+def _purge_and_feeds(z: Array) -> Array:
+    stream_11, flow_6, y_6, y_9 = _stream_11(z), KMOL_PER_KSCMH * z[6], z[7:13] / 100, z[13:21] / 100
+    separator_t, separator_p = z[21], z[22] + _ATMOSPHERE
+    # The purge removes the inert B, which enters with C.
+    inert = FEEDS[3, B] / FEEDS[3, C]
+    flow_9 = inert * stream_11[G:].sum() / (y_9[B] - inert * (y_9[C] + y_9[G] + y_9[H]))
+    out = flow_9 * y_9 + stream_11
+    flow_4, flow_8 = out[B] / FEEDS[3, B], 38450 / (y_9 @ MOLAR_MASS)
+    flow_1 = out[A] + out[G] + out[H] + out[F] / 3 - FEEDS[3, A] * flow_4
+    mass_2, mass_3 = FEEDS[1:3] @ MOLAR_MASS * jnp.stack([out[D] + out[G] + out[F], out[E] + out[H] + out[F] / 3])
+    molar_mass_6 = y_6 @ MOLAR_MASS[:G] + (1 - y_6.sum()) * (y_9[G:] @ MOLAR_MASS[G:]) / y_9[G:].sum()
+    mixer_p = _PRESSURE + (flow_6 * molar_mass_6 / 2413.7) ** 2
+    power = 8.314 * flow_8 * (separator_t + 273.2) * jnp.log(mixer_p / separator_p) / (3600 * 0.87)
+    gases = [flow / KMOL_PER_KSCMH for flow in (flow_1, flow_4, flow_8, flow_9)]
+    return jnp.stack([gases[0], mass_2, mass_3, *gases[1:], mixer_p - _ATMOSPHERE, power])
+
+
+def _renormalised(y: Array) -> Array:
+    """Appendix B of the thesis. Only the purge is measured whole, so only its fractions have a known sum."""
+    return jnp.concatenate([y[:7], 100 * y[7:15] / y[7:15].sum(), y[15:]])
+
+
+def tennessee_eastman_model(activity: Any = (1.0, 1.0, 1.0)) -> Network:
+    """The model, with a factor on the rate of each reaction: to G, to H and to F."""
+    inputs, outputs = list(INPUTS), list(OUTPUTS)
+    product, loop = outputs[:2], ["recycle", "purge"]
+    submodels = [
+        # Its equations need two inputs, but the plant's product depends on all five, and structure B must see those.
+        Submodel(_product, inputs, outputs[:3], name="product"),
+        Submodel(
+            _ReactorAndSeparator(jnp.asarray(activity, float)),
+            [*inputs[2:], *product, *loop],
+            outputs[3:9],
+            name="reactor and separator",
+            postprocess=_renormalised,
+        ),
+        Submodel(_purge_and_feeds, [*product, *outputs[3:8]], outputs[9:], name="purge and feeds"),
+    ]
+    sizes = {name: len(numbers) for name, (_, numbers) in OUTPUTS.items() if len(numbers) > 1}
+    return Network(inputs, submodels, guess={"recycle": 31.5, "purge": 0.24}, sizes=sizes, nominal=NOMINAL)

@@ -1,0 +1,181 @@
+"""The plant: 34 equations, in lbmol/h, mmHg, ft³, °C and MMBtu. Its controllers are what they enforce at rest.
+
+Streams: 1 to 4 feeds, 5 stripper overhead, 6 reactor feed, 7 reactor outlet, 8 recycle, 9 purge, 10 separator
+liquid and 11 product.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import tree_leaves
+from jaxtyping import Array
+
+from jrto.kernels import find_root
+
+from ._constants import (
+    FEED_TEMPERATURE,
+    FEEDS,
+    FT3_PER_M3,
+    KG_PER_LB,
+    KSCMH_PER_LBMOL,
+    MOLAR_MASS,
+    A,
+    C,
+    D,
+    E,
+    G,
+    liquid_enthalpy,
+    liquid_volume,
+    vapour_enthalpy,
+    vapour_pressure,
+)
+from ._signals import NOMINAL, NUMBERS
+
+_GUESS = np.log(
+    [
+        *(26.1, 250.7, 211.7, 904.7, 3745, 20.6, 556.5, 91.8, 66.7, 91.4),
+        *(1499, 697, 872, 280, 777, 188, 231, 111),
+        *(0.2784, 0.1862, 0.1116, 0.0079, 0.1525, 0.0508, 0.1286, 0.0841),
+        *(0.3270, 0.2187, 0.1310, 0.0090, 0.1616, 0.0538, 0.0664, 0.0324),
+    ]
+)
+_STRIPPING = np.array([8.501, 11.402, 11.795, 0.048, 0.0242])
+
+
+class _Unknowns(NamedTuple):
+    feeds: Array
+    flow_7: Array
+    flow_9: Array
+    flow_10: Array
+    separator_t: Array
+    stripper_t: Array
+    mixer_t: Array
+    stream_6: Array
+    y_7: Array
+    y_9: Array
+
+
+class TennesseeEastmanPlant(eqx.Module):
+    """Maps the five inputs to the model's outputs. The settings are in percent, and the pressure in kPa gauge."""
+
+    reactor_pressure: Any = 2800.0
+    reactor_level: Any = 65.0
+    separator_level: Any = 50.0
+    stripper_level: Any = 50.0
+    recycle_valve: Any = 1.0
+    steam_valve: Any = 1.0
+    agitator: Any = 100.0
+
+    def __call__(self, x: Array) -> Array:
+        return self.measurements(x)[np.array(NUMBERS) - 1]
+
+    def measurements(self, u: Any) -> Array:
+        """The benchmark's 41 measurements, and then the product's flow in kmol/h."""
+        u = jnp.asarray(u, float)
+        path = (*NOMINAL, *dataclasses.astuple(TennesseeEastmanPlant())), jnp.append(u, jnp.array(tree_leaves(self)))
+        residuals = lambda z, p: _Process(TennesseeEastmanPlant(*p[5:]), p[:5], z).residuals()
+        return _Process(self, u, find_root(residuals, _GUESS, max_move=0.5, continuation=path).x).measurements()
+
+
+class _Process:
+    """Every stream and duty, given the logarithms of the unknowns."""
+
+    def __init__(self, plant: TennesseeEastmanPlant, u: Array, logarithms: Array) -> None:
+        z = jnp.exp(logarithms)
+        self.plant, self.u, self.s = plant, u, _Unknowns(z[:4], *z[4:10], z[10:18], z[18:26], z[26:])
+        self._vessels()
+        self._reactor()
+        self._compressor()
+        self._stripper()
+
+    def _vessels(self) -> None:
+        s = self.s
+        self.reactor_p = 760 * (1 + self.plant.reactor_pressure / 101.325)
+        self.mixer_p = self.reactor_p + (s.stream_6 @ MOLAR_MASS / 1937.6) ** 2
+        self.separator_p = self.reactor_p - (s.flow_7 * (s.y_7 @ MOLAR_MASS) / 4574.21) ** 2
+        self.x_10 = jnp.pad(s.y_9[D:] * self.separator_p / vapour_pressure(s.separator_t), (D, 0))
+        self.stream_7, self.stream_10 = s.flow_7 * s.y_7, s.flow_10 * self.x_10
+
+    def _reactor(self) -> None:
+        p, theta = self.s.y_7 * self.reactor_p, 1.987 * (self.u[4] + 273.15)
+        self.reactor_liquid = 84.6 + 6.667 * self.plant.reactor_level
+        vapour, gases = 1300 - self.reactor_liquid, p[A] ** 1.1544 * p[C] ** 0.3735
+        to_g = vapour * jnp.exp(31.5859536 - 40000 / theta) * gases * p[D]
+        to_h = vapour * jnp.exp(3.00094014 - 20000 / theta) * gases * p[E]
+        side = vapour * jnp.exp(53.4060443 - 60000 / theta) * p[A]
+        from_e, from_d, both = side * p[E], 0.767488334 * side * p[D], to_g + to_h
+        used = [both + from_e, 0 * both, both, to_g + 1.5 * from_d, to_h + from_e]
+        self.formation = jnp.stack([*(-rate for rate in used), from_e + from_d, to_g, to_h])
+        self.reaction_heat = 0.06899381054 * to_g + 0.05 * to_h
+
+    def _compressor(self) -> None:
+        s, ratio = self.s, self.mixer_p / self.separator_p
+        through, molar_mass = 280275 * (1 + (1 - ratio**3) / 1.197), s.y_9 @ MOLAR_MASS
+        self.power = 1.8e-6 * 1.9872 * (s.separator_t + 273.15) * (ratio - 1) * through / molar_mass
+        spilled = 53.349 * self.plant.recycle_valve * jnp.sqrt(self.mixer_p - self.separator_p)
+        self.flow_8 = (through - spilled) / molar_mass
+        self.enthalpy_8 = self.flow_8 * (s.y_9 @ vapour_enthalpy(s.separator_t)) + self.power
+
+    def _stripper(self) -> None:
+        s = self.s
+        strength = _STRIPPING * s.feeds[3] / s.flow_10 * (363.744 / (177 - s.stripper_t) - 2.22579488)
+        inlet = s.feeds[3] * FEEDS[3] + self.stream_10
+        self.stream_5 = inlet * jnp.concatenate([jnp.array([0.995, 0.991, 0.99]), strength / (1 + strength)])
+        self.stream_11 = inlet - self.stream_5
+        self.steam = 0.0003 * self.plant.steam_valve * jnp.maximum(100 - s.stripper_t, 0)
+        self.production = self.stream_11 @ liquid_volume(s.stripper_t) / FT3_PER_M3
+
+    def residuals(self) -> Array:
+        s, u, cold = self.s, self.u, vapour_enthalpy(FEED_TEMPERATURE)
+        fresh, overhead = s.feeds[:3] @ FEEDS[:3], self.stream_5 @ vapour_enthalpy(s.stripper_t)
+        stripper_in = s.feeds[3] * (FEEDS[3] @ cold) + self.stream_10 @ liquid_enthalpy(s.separator_t) + self.steam
+        reactants = s.stream_6[A] + s.stream_6[C]
+        inflow_over_outflow = [
+            (fresh + self.stream_5 + self.flow_8 * s.y_9) / s.stream_6,
+            (self.stream_7 - self.formation) / s.stream_6,
+            ((self.flow_8 + s.flow_9) * s.y_9 + self.stream_10) / self.stream_7,
+        ]
+        other_ratios = [
+            s.y_7.sum(),
+            jnp.sum(s.y_7[D:] * self.reactor_p / vapour_pressure(u[4])),
+            s.y_9.sum(),
+            self.x_10.sum(),
+            stripper_in / (overhead + self.stream_11 @ liquid_enthalpy(s.stripper_t)),
+            (fresh @ cold + overhead + self.enthalpy_8) / (s.stream_6 @ vapour_enthalpy(s.mixer_t)),
+            self.production / u[0],
+            100 * self.stream_11[G] / self.stream_11.sum() / u[1],
+            100 * s.stream_6[A] / reactants / u[2],
+            100 * reactants / s.stream_6.sum() / u[3],
+        ]
+        return jnp.concatenate([*inflow_over_outflow, jnp.stack(other_ratios)]) - 1
+
+    def _water_temperatures(self) -> tuple[Array, Array]:
+        """At the outlets. As in the benchmark, the condenser is driven by the reactor's temperature."""
+        s, reactor_t = self.s, self.u[4]
+        outlet = self.stream_7 @ vapour_enthalpy(reactor_t)
+        reactor_duty = outlet - s.stream_6 @ vapour_enthalpy(s.mixer_t) - self.reaction_heat
+        purged = s.flow_9 * (s.y_9 @ vapour_enthalpy(s.separator_t))
+        condenser_duty = self.enthalpy_8 + purged + self.stream_10 @ liquid_enthalpy(s.separator_t) - outlet
+        speed, wetted = 1.5 + self.plant.agitator / 100, jnp.clip(self.reactor_liquid / 312 - 0.25, 0, 1)
+        reactor_transfer = 0.85549 * wetted * (-0.5 * speed**2 + 2.75 * speed - 2.5)
+        condenser_transfer = 0.404655 * (1 - 1 / (1 + (s.flow_7 / 3528.73) ** 4))
+        return reactor_t + reactor_duty / reactor_transfer, reactor_t + condenser_duty / condenser_transfer
+
+    def measurements(self) -> Array:
+        s, plant, gauge = self.s, self.plant, lambda p: 101.325 * (p / 760 - 1)
+        flow_6, flow_11 = s.stream_6.sum(), self.stream_11.sum()
+        continuous = [
+            KSCMH_PER_LBMOL * s.feeds[0],
+            *(KG_PER_LB * s.feeds[1:3] * (FEEDS[1:3] @ MOLAR_MASS)),
+            *(KSCMH_PER_LBMOL * flow for flow in (s.feeds[3], self.flow_8, flow_6)),
+            *(plant.reactor_pressure, plant.reactor_level, self.u[4], KSCMH_PER_LBMOL * s.flow_9),
+            *(s.separator_t, plant.separator_level, gauge(self.separator_p)),
+            self.stream_10 @ liquid_volume(s.separator_t) / FT3_PER_M3,
+            *(plant.stripper_level, gauge(self.mixer_p), self.production, s.stripper_t),
+            *(KG_PER_LB * 1040 * self.steam, 293.07 * self.power, *self._water_temperatures()),
+        ]
+        fractions = jnp.concatenate([s.stream_6[:G] / flow_6, s.y_9, self.stream_11[D:] / flow_11])
+        return jnp.concatenate([jnp.array(continuous), 100 * fractions, KG_PER_LB * flow_11[None]])
