@@ -11,7 +11,7 @@ from ._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
 from ._benchmark import Benchmark
 from ._comparison import Comparison, compare, plot_comparison
 from ._correction import correct, inconsistency
-from ._external import External, external
+from ._external import external
 from ._gradients import Exact, FiniteDifferences
 from ._logs._figure import plot_log
 from ._logs._log import Log, read_log
@@ -50,7 +50,6 @@ __all__ = [
     "ConstraintAdaptation",
     "ConvexMA",
     "Exact",
-    "External",
     "FiniteDifferences",
     "Grid",
     "Histogram",

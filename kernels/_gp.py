@@ -27,7 +27,7 @@ class Observations(NamedTuple):
 
 
 def _gram(kernel: SEARD, a: Array, at_a: Array, b: Array, at_b: Array) -> Array:
-    row = jax.vmap(kernel.covariance, (None, None, 0, 0))
+    row = jax.vmap(kernel._covariance, (None, None, 0, 0))
     return jax.vmap(row, (0, 0, None, None))(a, at_a, b, at_b)
 
 
@@ -126,7 +126,7 @@ class GaussianProcess(eqx.Module):
     def _predict(self, x: Array, weights: Array) -> tuple[Array, Array]:
         """The joint posterior of the quantities that `weights` describes, as in `Observations`."""
         prior = _gram(self.kernel, x, weights, x, weights)
-        if self._data is None:
+        if self._data is None or self._factor is None or self._whitened is None:
             return jnp.zeros(len(x), x.dtype), prior
         explained = self._factor @ _gram(self.kernel, *self._data[:2], x, weights)
         return self._whitened @ explained, prior - explained.T @ explained

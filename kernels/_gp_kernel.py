@@ -28,7 +28,7 @@ class SEARD(eqx.Module):
         gap = (jnp.asarray(a) - jnp.asarray(b)) / self.lengthscales
         return self.variance * jnp.exp(-dot(gap, gap) / 2)
 
-    def covariance(self, a: Array, at_a: Array, b: Array, at_b: Array) -> Array:
+    def _covariance(self, a: Array, at_a: Array, b: Array, at_b: Array) -> Array:
         """The covariance of two observations. Each weighs the value, and then the gradient, at its point."""
         gap, along_a, along_b = (a - b) / self.lengthscales, at_a[1:] / self.lengthscales, at_b[1:] / self.lengthscales
         return self(a, b) * ((at_a[0] - dot(along_a, gap)) * (at_b[0] + dot(along_b, gap)) + dot(along_a, along_b))

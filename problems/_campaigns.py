@@ -77,9 +77,11 @@ def _mode_switch(seed: int) -> Campaign:
     simulations: list[Simulation] = []
     ideals = []
     for benchmark in (reactor(1), reactor(2)):
-        settings = {"step": (1e-7, 1e-7, 1e-6), "small_step": 1e-4, "noise": 0, "start": reactor(1).u0}
-        autopilot = SimpleAutopilot(benchmark.problem, jrto.KMFCaA("I"), **settings)  # type: ignore[arg-type]
-        simulations.append(jrto.simulate(autopilot, benchmark.plant, 120, key=seed, after=(simulations or [None])[-1]))  # type: ignore[list-item]
+        settings: dict[str, Any] = {"step": (1e-7, 1e-7, 1e-6), "small_step": 1e-4, "noise": 0, "start": reactor(1).u0}
+        autopilot = SimpleAutopilot(benchmark.problem, jrto.KMFCaA("I"), **settings)
+        simulations.append(
+            jrto.simulate(autopilot, benchmark.plant, 120, key=seed, after=next(iter(simulations), None))
+        )
         ideals.append(jnp.full(120, jrto.optimum(benchmark.problem, benchmark.plant).cost))
     return Campaign(autopilot, benchmark.plant, simulations[0].then(simulations[1]), jnp.concatenate(ideals))
 

@@ -89,7 +89,7 @@ def test_compressed_predictions_stay_close_and_are_no_more_confident(capacity, s
     database = compressor.empty(capacity, 1, x[0])
     for row in zip(x, y, strict=True):
         database = add(database, *row)
-    assert database.count <= capacity and (database.squeezed > 0) == (capacity == 6)
+    assert database.used <= capacity and (database.squeezed > 0) == (capacity == 6)
     close(database.clusters.weight.sum(), 150 / 4e-4, 1e-6)  # No experiment is dropped.
 
     compressed = jax.tree.map(lambda leaf: leaf[0], quick(combine)(database, kernels))

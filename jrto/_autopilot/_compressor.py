@@ -32,10 +32,10 @@ class Cluster(NamedTuple):
 
 
 class Database(NamedTuple):
-    """Clusters by output and then by slot. The first `count` slots are in use."""
+    """Clusters by output and then by slot. The first `used` slots are in use."""
 
     clusters: Cluster
-    count: Array
+    used: Array
     squeezed: Array  # How often a full database has merged two clusters that it would rather have kept apart.
 
 
@@ -69,7 +69,7 @@ def _merged(a: Cluster, b: Cluster) -> Cluster:
     return choose(a.weight > 0, both, b)
 
 
-def _get(clusters: Cluster, slot: Array) -> Cluster:
+def _get(clusters: Cluster, slot: Array | int) -> Cluster:
     return jax.tree.map(lambda a: a[:, slot], clusters)
 
 
@@ -88,7 +88,7 @@ def add(database: Database, new: Cluster, kernels: SEARD, relevance: Array) -> D
     slot = jnp.where(fits.any(), jnp.argmin(jnp.where(fits, bend.max(axis=0), jnp.inf)), count)
     grown = Database(_set(clusters, slot, _merged(_get(clusters, slot), new)), count + (slot == count), squeezed)
     return update_if(
-        grown.count == used.size, lambda full: _squeeze(full, lengths, jnp.where(used, relevance, 1)), grown
+        grown.used == used.size, lambda full: _squeeze(full, lengths, jnp.where(used, relevance, 1)), grown
     )
 
 
@@ -103,7 +103,7 @@ def _squeeze(database: Database, lengths: Array, relevance: Array) -> Database:
         _set(clusters, first, _merged(_get(clusters, first), _get(clusters, second))), second, _get(clusters, last)
     )
     moved = moved._replace(weight=moved.weight.at[:, last].set(0))
-    return Database(moved, database.count - 1, database.squeezed + 1)
+    return Database(moved, database.used - 1, database.squeezed + 1)
 
 
 def observations(clusters: Cluster, kernel: SEARD) -> Observations:

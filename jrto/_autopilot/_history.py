@@ -14,15 +14,15 @@ from ._core import Core, Experiment, Verdict
 
 
 @functools.cache
-def _compiled_call() -> Any:
+def _compiled(name: str) -> Any:
     jit: Any = eqx.filter_jit
-    return jit(
-        lambda name, core, *arguments: getattr(core, name)(*arguments), compiler_options=compiler_options(optimise=True)
-    )
+    # Only absorbing takes long enough, in a replay, to repay the longer compilation.
+    options = compiler_options(optimise=name == "absorb")
+    return jit(lambda core, *arguments: getattr(core, name)(*arguments), compiler_options=options)
 
 
 def call(core: Core, name: str, *arguments: Any) -> Any:
-    return _compiled_call()(name, core, *arguments)
+    return _compiled(name)(core, *arguments)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

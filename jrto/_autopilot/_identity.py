@@ -42,7 +42,7 @@ def problem_record(problem: Problem, scale: Array, kind: str, store: Store, acce
         if stored and stored[key] != value:
             raise ValueError(f"{refusal}: it has the {key} {stored[key]}, and this has {value}")
     points = np.array(stored["points"]) if stored else _points(problem, scale)
-    outputs, values = jax.device_get(_evaluated(problem, points.astype(scale.dtype)))
+    outputs, values = jax.device_get(_evaluated(problem, jnp.asarray(points, scale.dtype)))
     if stored and stored["model"] is not None:
         same_model = _agree(stored["model"], outputs)
         if not same_model and not accept_model:

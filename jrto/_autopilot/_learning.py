@@ -63,7 +63,7 @@ class Learning(Core):
         return state
 
     def size(self, state: Knowledge) -> Array:
-        return state.database.count
+        return state.database.used
 
     def _clock(self, time: Array) -> Array:
         return time[None][: int(self.drifts)]

@@ -55,8 +55,8 @@ def select(belief: Belief, hard: Array, start: Array, box: Box) -> Selection:
         attempts, last = carry
         return (attempts == 0) | ((attempts == 1) & (last.status != Status.CONVERGED) & hard.any())
 
-    blank = blank_minimum(start, deviations.size - 1)
-    attempts, minimum = lax.while_loop(unfinished, lambda carry: (carry[0] + 1, solve(carry[0] == 0)), (0, blank))
+    blank = jnp.int32(0), blank_minimum(start, deviations.size - 1)
+    attempts, minimum = lax.while_loop(unfinished, lambda carry: (carry[0] + 1, solve(carry[0] == 0)), blank)
     return Selection(program(attempts == 1), minimum, (attempts == 1) & (minimum.status == Status.CONVERGED))
 
 

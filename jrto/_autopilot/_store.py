@@ -96,7 +96,8 @@ class Store:
                 f"{VERSION}; upgrade jrto"
             )
         self._generation = self._pragma("data_version")
-        self.events = [Event(*row[:3], json.loads(row[3])) for row in self._sql.execute("SELECT * FROM events")]
+        rows = self._sql.execute("SELECT id, recorded, kind, detail FROM events ORDER BY id")
+        self.events = [Event(number, recorded, kind, json.loads(detail)) for number, recorded, kind, detail in rows]
         self._rows = [event.id for event in self.events if event.kind in _STEPS]
         self.steps = tuple(_step(event) for event in self.events if event.kind in _STEPS)
         self.latest = {event.kind: event.detail for event in self.events}

@@ -20,9 +20,9 @@ def show_advice(
 ) -> None:
     if bad := [pair for pair in reading["columns"] if "=" not in pair]:
         raise ValueError(f"--column needs NAME=TAG, got {bad[0]!r}")
-    columns = dict(pair.split("=", 1) for pair in reading["columns"])
+    reading["columns"] = dict(pair.split("=", 1) for pair in reading["columns"])
     with load_autopilot(name) as autopilot:
-        log = jrto.read_log(path, autopilot.problem, **reading | {"columns": columns})
+        log = jrto.read_log(path, autopilot.problem, **reading)
         if journal is not None:
             autopilot._open(journal)
         notes, disturbances = _feed(autopilot, log, plot)

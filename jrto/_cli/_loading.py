@@ -10,6 +10,7 @@ from typing import Any
 import jrto
 from jrto import problems
 from jrto._autopilot._shell import Shell
+from jrto._external import External
 
 _STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
 METHODS = {
@@ -118,6 +119,6 @@ def measuring(benchmark: jrto.Benchmark, gradients: str | None, noisy: bool, see
         raise ValueError("--noisy needs a benchmark that states its noise, as in jrto.Benchmark(..., noise=0.01)")
     gradients = gradients or ("forward" if noisy else None)
     options: dict[str, Any] = {} if gradients is None else {"gradients": kinds[gradients]}
-    if isinstance(benchmark.plant, jrto.External) and not noisy:
+    if isinstance(benchmark.plant, External) and not noisy:
         return options | {"noise": benchmark.noise}
     return options | ({"noise": benchmark.noise, "key": seed} if noisy else {})

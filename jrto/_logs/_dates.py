@@ -4,7 +4,7 @@ import datetime
 import re
 import zoneinfo
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dateutil.parser
 import numpy as np
@@ -61,7 +61,7 @@ def _settled_order(dates: list[str], codes: np.ndarray, clock: np.ndarray, notes
     if not possible:
         raise ValueError("the dates fit neither day first nor month first throughout; say which with --date-order")
     why = "the only way that fits them"
-    if len(possible) == 2 and np.array_equal(*days.values()):
+    if len(possible) == 2 and np.array_equal(days["dmy"], days["mdy"]):
         return "dmy"
     if len(possible) == 2 and numeric[0][2] == ".":
         possible, why = ["dmy"], "as is the custom with dots"
@@ -83,13 +83,13 @@ def _settled_order(dates: list[str], codes: np.ndarray, clock: np.ndarray, notes
 def as_stamps(cells: pandas.Series, order: str | None, notes: list[str]) -> Stamps:
     if order not in (None, *_ORDERS):
         raise ValueError(f"--date-order must be one of {', '.join(_ORDERS)}, got {order!r}")
-    parts = pyarrow.compute.extract_regex(pyarrow.array(cells), _STAMP)
+    compute: Any = pyarrow.compute  # Its functions are made at import.
+    parts = compute.extract_regex(pyarrow.array(cells), _STAMP)
 
     def distinct(name: str) -> tuple[np.ndarray, list[str]]:
-        codes, texts = pandas.factorize(
-            pandas.arrays.ArrowExtensionArray(pyarrow.compute.struct_field(parts, name)), use_na_sentinel=False
-        )
-        return codes, [text if isinstance(text, str) else "" for text in texts]
+        field = compute.struct_field(parts, name).fill_null("")
+        texts = compute.unique(field)
+        return compute.index_in(field, texts).to_numpy(), texts.to_pylist()
 
     def converted(name: str, convert: Callable[[str], float]) -> np.ndarray:
         codes, texts = distinct(name)

@@ -85,7 +85,7 @@ class _Process:
 
     def __init__(self, plant: TennesseeEastmanPlant, u: Array, logarithms: Array) -> None:
         z = jnp.exp(logarithms)
-        self.plant, self.u, self.s = plant, u, _Unknowns(z[:4], *z[4:10], z[10:18], z[18:26], z[26:])
+        self.plant, self.u, self.s = plant, u, _Unknowns._make([z[:4], *z[4:10], z[10:18], z[18:26], z[26:]])
         self._vessels()
         self._reactor()
         self._compressor()
