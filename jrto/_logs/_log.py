@@ -56,6 +56,6 @@ def read_log(
         raise TypeError(f"problem must be a jrto.Problem, got {type(problem).__name__}")
     options = {"date_order": date_order, "decimal": decimal, "timezone": timezone, "encoding": encoding, "sheet": sheet}
     try:
-        return read(Path(path), problem.names, columns or {}, options)
+        return Log(*read(Path(path), problem.names, columns or {}, options))
     except ValueError as error:
         raise ValueError(f"cannot read the log {str(path)!r}: {error}") from error

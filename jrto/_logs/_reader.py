@@ -11,7 +11,6 @@ from .._names import Names
 from . import _columns as columns
 from ._columns import DATE, TAG, TIME, VALUE, Key
 from ._dates import Stamps, as_stamps, in_utc
-from ._log import Log
 from ._numbers import as_numbers, decimal_marks
 from ._rows import readings
 
@@ -98,7 +97,8 @@ def _values(table: pandas.DataFrame, names: Sequence[str], marks: Mapping[Key, s
     return values
 
 
-def read(path: Path, names: Names, renamed: Mapping[str, str], options: dict[str, Any]) -> Log:
+def read(path: Path, names: Names, renamed: Mapping[str, str], options: dict[str, Any]) -> tuple[Any, ...]:
+    """The fields of a `Log`."""
     causes = names.inputs + names.disturbances
     wanted, tags = causes + names.outputs, _tags(causes + names.outputs, renamed)
     header = columns.find_header(readings(path, options["encoding"], options["sheet"]), tags)
@@ -128,4 +128,4 @@ def read(path: Path, names: Names, renamed: Mapping[str, str], options: dict[str
     _skipped(again.index[again], "that repeat an earlier one", notes)
     numbers = rows.drop(again.index[again]).to_numpy()
     time = np.round(numbers[:, 0] * 1000).astype("datetime64[ms]") if dated else numbers[:, 0]
-    return Log(time, numbers[:, 1 : 1 + len(causes)], numbers[:, 1 + len(causes) :], tuple(notes))
+    return time, numbers[:, 1 : 1 + len(causes)], numbers[:, 1 + len(causes) :], tuple(notes)
