@@ -57,6 +57,8 @@ FORMS = {
     "empty rows": text().replace("\n", "\n\n,,\n"),
     "extra columns": text([["a", *row, "Good", ""] for row in rows()], ["area", *HEADER, "quality"]),
     "other spelling": text(header=[" Timestamp ", "f_b [t/h]", "RÜHRERT"]),
+    "spaces for underscores": text(header=["time", "F B", "Rührer_T"]),
+    "wide digits": text().replace("15.5", "１５．５"),
     "day first": text(rows(form="%d/%m/%Y %H:%M")),
     "dots": text(rows(form="%d.%m.%y %H:%M")),
     "month first": text(rows(form="%m/%d/%Y %I:%M:%S %p")),

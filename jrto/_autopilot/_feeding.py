@@ -32,16 +32,16 @@ class Buffer:
             self.unseen, self.is_examined = self.unseen + len(rows), False
 
     def detect(self, n_causes: int, stated: np.ndarray, settling_time: float) -> Detection | None:
-        rows = np.concatenate(self.blocks)
-        if len(rows) < SHORTEST:
-            return None
-        detection = Detection(rows[:, 0], rows[:, 1:], n_causes, stated, settling_time)
-        periods = detection.periods
+        self.blocks = [rows := np.concatenate(self.blocks)]
+        return Detection(rows[:, 0], rows[:, 1:], n_causes, stated, settling_time) if len(rows) >= SHORTEST else None
+
+    def shorten(self, periods: Sequence[Period]) -> None:
+        """Drops old rows, once the periods that `detect` found among them are safe."""
+        (rows,) = self.blocks
         first = min(periods[-3].start if len(periods) > 2 else 0, len(rows) - _KEPT)
         self.blocks = [rows[max(first, len(rows) - _MOST_KEPT, 0) :].copy()]
         # The longer nothing has changed, the less the hurry. That keeps the cost of a sample bounded.
         self.unseen, self.patience = 0, max((len(rows) - (periods[-1].start if periods else 0)) // 16, 4)
-        return detection
 
 
 def step_for(detection: Detection, period: Period, n_causes: int, dated: bool) -> Step:

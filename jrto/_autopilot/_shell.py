@@ -192,6 +192,7 @@ class Shell(abc.ABC):
                     history = extended(self._core, history.before if revises else history, step)
             if history is not self._history:
                 self._keep(history)
+            self._buffer.shorten(detection.periods)
         self._buffer.is_examined = urgent
         return detection
 

@@ -12,9 +12,9 @@ from ._rows import Reading
 
 TIME, DATE, TAG, VALUE = range(4)  # Keys that no name of a problem can equal.
 _ALIASES = {
-    TIME: ("time", "timestamp", "datetime", "date/time", "date_time", "date"),
+    TIME: ("time", "timestamp", "datetime", "date/time", "date"),
     DATE: ("date",),
-    TAG: ("tag", "tagname", "tag_name", "name"),
+    TAG: ("tag", "tagname", "name"),
     VALUE: ("value",),
 }
 _UNIT = re.compile(r"[\[(]([^\[\]()]*)[\])]\s*$")
@@ -28,8 +28,9 @@ def _plain(text: str) -> str:
 
 
 def matches(tag: str, cells: Sequence[str]) -> list[int]:
-    """The positions of the cells that match best: exactly, or but for case and spaces, or but for a unit too."""
-    for form in (str.strip, _plain, lambda text: _plain(_UNIT.sub("", text))):
+    """The positions of the cells that match best: exactly, or but for case and spaces, a unit, and underscores."""
+    bare = lambda text: _plain(_UNIT.sub("", text))
+    for form in (str.strip, _plain, bare, lambda text: bare(text).replace("_", "")):
         if found := [at for at, cell in enumerate(cells) if cell.strip() and form(cell) in (tag.strip(), form(tag))]:
             return found
     return []

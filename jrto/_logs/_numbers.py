@@ -20,7 +20,9 @@ def _fits(cells: pandas.Series, decimal: str) -> np.ndarray:
     return cells.str.fullmatch("(" + "|".join(_forms(decimal)) + ")").to_numpy(bool)
 
 
-def _signed(cells: pandas.Series) -> pandas.Series:
+def _in_ascii(cells: pandas.Series) -> pandas.Series:
+    wide = cells.str.contains("[\uff0b-\uff19]").to_numpy(bool)
+    cells = cells.mask(wide, cells[wide].str.normalize("NFKC")) if wide.any() else cells
     return cells.str.replace("\u2212", "-", regex=False)
 
 
@@ -30,7 +32,7 @@ def decimal_marks(columns: Mapping[Any, pandas.Series], separator: str, chosen: 
         raise ValueError(f"--decimal must be '.' or ',', got {chosen!r}")
     marks, doubts = {}, []
     for key, cells in columns.items():
-        cells = _signed(cells)
+        cells = _in_ascii(cells)
         if not separator:
             cells = cells[~cells.str.fullmatch(r"-?\d\.\d{17}e.*").to_numpy(bool)]  # A workbook's true numbers.
         point, comma = _fits(cells, "."), _fits(cells, ",")
@@ -54,7 +56,7 @@ def decimal_marks(columns: Mapping[Any, pandas.Series], separator: str, chosen: 
 
 def as_numbers(cells: pandas.Series, decimal: str) -> np.ndarray:
     """NaN for what is no finite number."""
-    cells = _signed(cells)
+    cells = _in_ascii(cells)
     thousands = cells.str.fullmatch(_forms(decimal)[1]).to_numpy(bool)
     if thousands.any():
         cells = cells.mask(

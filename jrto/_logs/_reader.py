@@ -41,6 +41,7 @@ def _seconds(table: pandas.DataFrame, separator: str, options: dict[str, Any], n
     else:
         mark = decimal_marks({key: table[key] for key in table if key != TAG}, separator, options["decimal"])[TIME]
         stamps = Stamps(as_numbers(cells, mark), np.zeros(len(cells)))
+        notes.append("The times are plain numbers, and were taken as they are.")
     rows = np.flatnonzero(np.isfinite(stamps.local))
     if len(rows) < len(cells) / 2:
         line = cells.index[np.isnan(stamps.local)][-1]
