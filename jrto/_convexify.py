@@ -15,6 +15,8 @@ from .kernels._small import divide, dot, magnitude, matmul, matvec, norm, outer,
 from .kernels._spectral import curvature_lift
 from .kernels._trees import frozen
 
+_NO_ROOM = 1e-3  # In ranges of the inputs.
+
 
 class Expansion(NamedTuple):
     """Cost, constraints and equalities at a point, with their derivatives by the scaled, free inputs."""
@@ -110,3 +112,12 @@ def normal_projector(at: Expansion, held: Array) -> Array:
     normals = jnp.concatenate([at.jacobian[1:], jnp.eye(at.jacobian.shape[1], dtype=at.jacobian.dtype)])
     normals = jnp.where(held[:, None], normals * divide(1.0, norm(normals))[:, None], 0)
     return matmul(pseudo_inverse(normals, jnp.full(len(normals), precision(normals, 0.5), normals.dtype)), normals)
+
+
+def opposed(at: Expansion) -> Array:
+    """Which pairs of constraints face each other with next to no room between, and so make an equality."""
+    values, normals = frozen((at.values[1:], at.jacobian[1:]))
+    scale = divide(1.0, norm(normals))
+    distances, directions = values * scale, normals * scale[:, None]
+    facing = matmul(directions, directions.T) < precision(values, 0.5) - 1
+    return facing & (distances[:, None] + distances[None, :] > -_NO_ROOM)

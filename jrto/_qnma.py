@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._convexify import Curved, Expansion, expand, normal_projector, quadratic_terms
+from ._convexify import Curved, Expansion, expand, normal_projector, opposed, quadratic_terms
 from ._correction import Structure, checked_structure
 from ._curvature import Curvature, blank_curvature, learn
 from ._measurement import criteria_errors
@@ -13,7 +13,7 @@ from ._method import Method, Proposal, Situation, checked_setting
 from ._problem import Problem
 from ._subproblem import is_feasible
 from ._trust_region import Forecast, next_radius, trusted_box
-from .kernels._small import all_finite, all_of, any_of, dot, magnitude, matmul, norm, precision, total, vecmat
+from .kernels._small import all_finite, all_of, any_of, dot, magnitude, matmul, matvec, norm, precision, total, vecmat
 from .kernels._spectral import curvature_lift
 from .kernels._sqp import differentiable, is_solved, sqp
 from .kernels._status import Status
@@ -66,7 +66,9 @@ class QNMA(Method):
         length = magnitude((u - last.curvature.u) / box.scale)
         radius = next_radius(last.radius, last.forecast, at.values, noise, length, n_equalities)
 
-        safeguards = self._safeguards(now, at, curvature, last.multipliers)
+        pairs = opposed(at)
+        is_equality = (jnp.arange(m) >= m - n_equalities) | any_of(pairs)
+        safeguards = self._safeguards(now, at, curvature, last.multipliers, is_equality)
         program, region = Curved(problem, u, box.scale, curvature.modifiers + safeguards), trusted_box(box, u, radius)
         found = sqp(program, u, region, now.state._multipliers, n_equalities=n_equalities, wanted=now.wanted)
         found = differentiable(program, region, found, n_equalities)
@@ -75,7 +77,7 @@ class QNMA(Method):
         infeasible = (found.status == Status.INFEASIBLE) & ~any_of(reined)
 
         # Where no move nearby restores the constraints, go back to where the plant last met them.
-        is_haven = all_of(at.values[1:] <= 0) & (n_equalities == 0)
+        is_haven = all_of((at.values[1:] <= 0) & ~is_equality)
         retreat = infeasible & last.has_haven & ~is_haven
         target = jnp.where(retreat, last.haven, found.x)
         # Steps that shrink like 1/k average the noisy gradients, where full ones would wander.
@@ -89,13 +91,13 @@ class QNMA(Method):
         )
         move = frozen((target - u) / box.scale)
         expected = jnp.where(retreat, at.values, found.values - quadratic_terms(frozen(safeguards), move))
+        prices = jnp.abs(frozen(multipliers[:m]))
+        prices += matvec(pairs.astype(u.dtype), prices)
         memory = _Memory(
             curvature=curvature,
             multipliers=jnp.where(found.status == Status.CONVERGED, multipliers, 0),
             radius=jnp.where(retreat, magnitude((target - u) / box.scale) / 4, radius),
-            forecast=Forecast(
-                at.values, at.values + gain * (expected - at.values), jnp.abs(frozen(multipliers[:m])), retreat
-            ),
+            forecast=Forecast(at.values, at.values + gain * (expected - at.values), prices, retreat),
             haven=jnp.where(is_haven, u, last.haven),
             has_haven=is_haven | (last.has_haven & ~retreat),
             lost=lost,
@@ -106,10 +108,11 @@ class QNMA(Method):
             following, target, gain, target, multipliers, infeasible, misses, defined, found.status, usable, memory
         )
 
-    def _safeguards(self, now: Situation, at: Expansion, curvature: Curvature, multipliers: Array) -> Array:
+    def _safeguards(
+        self, now: Situation, at: Expansion, curvature: Curvature, multipliers: Array, is_equality: Array
+    ) -> Array:
         """Hessians to add: a back-off for each constraint, and for the cost what makes the Lagrangian convex."""
         m, identity = at.values.size - 1, jnp.eye(now.state.u.size, dtype=at.values.dtype)
-        is_equality = jnp.arange(m) >= len(now.problem.names.constraints)
         backoffs = jnp.where(is_equality, 0, self.caution.astype(identity.dtype) * curvature.doubts[1:])
 
         hessian = total((at.hessians + curvature.modifiers) * jnp.append(1, multipliers[:m])[:, None, None], axis=0)

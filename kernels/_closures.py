@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+_LONG = 20  # Equations.
+
 
 class _Code:
     """A traced program. Two are equal if the same function gave the same text, so `jit` compiles once."""
@@ -22,6 +24,16 @@ class _Code:
         # The text omits derivative rules and callbacks, so the function's identity counts too.
         leaves, self._layout = jax.tree.flatten(origin)
         self._callables = [leaf for leaf in leaves if callable(leaf)]
+
+    @functools.cached_property
+    def call(self) -> Callable[..., Array]:
+        """A function of the constants and the arguments. Under `jit`, JAX derives a long program only once."""
+        jaxpr = self.jaxpr
+
+        def evaluate(constants: list[Array], *arguments: Array) -> Array:
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)[0]
+
+        return jax.jit(evaluate) if len(jaxpr.eqns) > _LONG else evaluate
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -42,7 +54,7 @@ class Hoisted(eqx.Module):
     code: _Code = eqx.field(static=True)
 
     def __call__(self, *arguments: Array) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, self.constants))(*arguments)[0]
+        return self.code.call(self.constants, *arguments)
 
     @property
     def input_shapes(self) -> list[tuple[int, ...]]:

@@ -59,3 +59,18 @@ def test_a_back_off_keeps_its_distance(method):
     )
     result = jrto.run(problem, lambda x: 1.2 * x, method, u0=1, steps=60)
     close([result.u[-1, 0], result.constraints[-1, 0]], [1.5, -0.2], 1e-6)
+
+
+def test_two_opposite_inequalities_act_as_an_equality():
+    def final(case):
+        model = lambda x: jax.numpy.array([x[0] + 2 * x[1], x @ x])
+        plant = lambda x: jax.numpy.array([x[0] + x[1], x[0] ** 2 + 4 * x[1] ** 2])
+        band = lambda x, y: jax.numpy.array([y[1] - 1 - case["width"], case["factor"] * (1 - y[1])])
+        problem = jrto.Problem(model, lambda x, y: -y[0], constraints=band, lower=[0, 0], upper=[2, 2])
+        result = jrto.run(problem, plant, u0=case["u0"], steps=15)
+        return result.u[-1], result.status
+
+    cases = jrto.grid(width=[0, 1e-7], factor=[1, 1e3], u0=[[0.1, 0.1], [1.9, 1.5], [0.2, 1.0]])
+    u, status = jrto.sweep(final, cases)
+    assert (status == Status.CONVERGED).all()
+    close(u - np.array([[2, 0.5]]) / 5**0.5, 0, 1e-6)

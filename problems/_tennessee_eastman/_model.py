@@ -23,6 +23,17 @@ _ANTOINE = np.array(
 _VOLUME = np.array([0.107, 0.126, 0.1463, 0.1013, 0.1231])  # Of liquid D to H, in m³/kmol.
 _PRESSURE, _ATMOSPHERE = 2901.0, 101.0
 _RECOVERY = np.array([0.93, 0.96])  # Of G and H in the stripper.
+_VAPOUR_VOLUME = 36.8 - (65 + 12.105) / 5.263
+
+# Power laws in the partial pressures. The rate to F is the sum of the last two.
+_TERMS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0.77, 1]])
+_LOG_FACTORS, _ENERGIES = np.array([44.06, 10.27, 59.5, 59.5]), np.array([42600.0, 19500, 59500, 59500])
+_ORDERS = np.pad(
+    [[1.08, 0, 0.311, 0.874, 0], [1.15, 0, 0.37, 0, 1], [1, 0, 0, 1, 0], [1, 0, 0, 0, 1]], ((0, 0), (0, 3))
+)
+_STOICHIOMETRY = np.array(
+    [[-1, 0, -1, -1, 0, 0, 1, 0], [-1, 0, -1, 0, -1, 0, 0, 1], *[[-1 / 3, 0, 0, -1, -1 / 3, 1, 0, 0]] * 2]
+)
 _GUESS = np.log(
     [
         *(0.278, 0.161, 0.111, 0.0072, 0.159, 0.0755, 0.123, 0.086),
@@ -38,7 +49,7 @@ def _vapour_pressure(t: Array) -> Array:
 
 def _product(z: Array) -> Array:
     production, share_of_g = z[:2]
-    composition = jnp.zeros(5, z.dtype).at[3:].set(jnp.stack([share_of_g, 100 - share_of_g]))
+    composition = jnp.pad(jnp.stack([share_of_g, 100 - share_of_g]), (3, 0))
     return jnp.concatenate([100 * production[None] / (composition @ _VOLUME), composition, jnp.full(1, 4.74)])
 
 
@@ -49,19 +60,15 @@ def _stream_11(flow_and_composition: Array) -> Array:
 class _ReactorAndSeparator(eqx.Module):
     activity: Array
 
-    def _formation(self, p: Array, t: Array) -> Array:
-        theta, factors = 1.987 * (t + 273.2), self.activity * (36.8 - (65 + 12.105) / 5.263)
-        to_g = factors[0] * jnp.exp(44.06 - 42600 / theta) * p[A] ** 1.08 * p[C] ** 0.311 * p[D] ** 0.874
-        to_h = factors[1] * jnp.exp(10.27 - 19500 / theta) * p[A] ** 1.15 * p[C] ** 0.37 * p[E]
-        to_f = factors[2] * jnp.exp(59.5 - 59500 / theta) * p[A] * (0.77 * p[D] + p[E])
-        both = to_g + to_h
-        return jnp.stack([-both - to_f / 3, 0 * both, -both, -to_g - to_f, -to_h - to_f / 3, to_f, to_g, to_h])
+    def _formation(self, log_y: Array, t: Array) -> Array:
+        exponents = _LOG_FACTORS - _ENERGIES / (1.987 * (t + 273.2)) + _ORDERS @ (log_y + np.log(_PRESSURE))
+        return (self.activity @ _TERMS * _VAPOUR_VOLUME * jnp.exp(exponents)) @ _STOICHIOMETRY
 
     def _balances(self, z: Array, logarithms: Array) -> tuple[Array, Array]:
         """The residuals and the outputs."""
         (a_share, ac_share, reactor_t), stream_11, (flow_8, flow_9) = z[:3], _stream_11(z[3:9]), KMOL_PER_KSCMH * z[9:]
         y_7, y_9, (flow_7, flow_10, separator_t) = jnp.split(jnp.exp(logarithms), [8, 16])
-        formation = self._formation(y_7 * _PRESSURE, reactor_t)
+        formation = self._formation(logarithms[:8], reactor_t)
         stream_6 = flow_7 * y_7 - formation
         y_6 = stream_6 / stream_6.sum()
         separator_p = _PRESSURE - (flow_7 * (y_7 @ MOLAR_MASS) / 5722) ** 2

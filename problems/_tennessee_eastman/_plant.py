@@ -25,7 +25,7 @@ from ._constants import (
     A,
     C,
     D,
-    E,
+    F,
     G,
     liquid_enthalpy,
     liquid_volume,
@@ -41,6 +41,14 @@ _GUESS = np.log(
         *(0.2784, 0.1862, 0.1116, 0.0079, 0.1525, 0.0508, 0.1286, 0.0841),
         *(0.3270, 0.2187, 0.1310, 0.0090, 0.1616, 0.0538, 0.0664, 0.0324),
     ]
+)
+
+# A + C + D → G, A + C + E → H, A + E → F and 1.5 D → F. The last depends on A, but uses none.
+_LOG_FACTORS = np.array([31.5859536, 3.00094014, 53.4060443, 53.4060443 + np.log(0.767488334)])
+_ENERGIES, _HEATS = np.array([40000.0, 20000, 60000, 60000]), np.array([0.06899381054, 0.05, 0, 0])
+_ORDERS = np.array([[1.1544, 0, 0.3735, 1, 0], [1.1544, 0, 0.3735, 0, 1], [1, 0, 0, 0, 1], [1, 0, 0, 1, 0]])
+_STOICHIOMETRY = np.array(
+    [[-1, 0, -1, -1, 0, 0, 1, 0], [-1, 0, -1, 0, -1, 0, 0, 1], [-1, 0, 0, 0, -1, 1, 0, 0], [0, 0, 0, -1.5, 0, 1, 0, 0]]
 )
 _STRIPPING = np.array([8.501, 11.402, 11.795, 0.048, 0.0242])
 
@@ -100,16 +108,12 @@ class _Process:
         self.stream_7, self.stream_10 = s.flow_7 * s.y_7, s.flow_10 * self.x_10
 
     def _reactor(self) -> None:
-        p, theta = self.s.y_7 * self.reactor_p, 1.987 * (self.u[4] + 273.15)
         self.reactor_liquid = 84.6 + 6.667 * self.plant.reactor_level
-        vapour, gases = 1300 - self.reactor_liquid, p[A] ** 1.1544 * p[C] ** 0.3735
-        to_g = vapour * jnp.exp(31.5859536 - 40000 / theta) * gases * p[D]
-        to_h = vapour * jnp.exp(3.00094014 - 20000 / theta) * gases * p[E]
-        side = vapour * jnp.exp(53.4060443 - 60000 / theta) * p[A]
-        from_e, from_d, both = side * p[E], 0.767488334 * side * p[D], to_g + to_h
-        used = [both + from_e, 0 * both, both, to_g + 1.5 * from_d, to_h + from_e]
-        self.formation = jnp.stack([*(-rate for rate in used), from_e + from_d, to_g, to_h])
-        self.reaction_heat = 0.06899381054 * to_g + 0.05 * to_h
+        powers = _ORDERS @ jnp.log(self.s.y_7[:F] * self.reactor_p)
+        rates = (1300 - self.reactor_liquid) * jnp.exp(
+            _LOG_FACTORS - _ENERGIES / (1.987 * (self.u[4] + 273.15)) + powers
+        )
+        self.formation, self.reaction_heat = rates @ _STOICHIOMETRY, rates @ _HEATS
 
     def _compressor(self) -> None:
         s, ratio = self.s, self.mixer_p / self.separator_p
