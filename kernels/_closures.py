@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 from jaxtyping import Array
 
 _LONG = 20  # Equations.
@@ -82,3 +82,13 @@ def hoist(
     closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
     constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
     return Hoisted(constants, _Code(closed.jaxpr, function))
+
+
+def count_equations(tree: Any) -> int:
+    """The length of all the traced functions in a PyTree, with what they call."""
+
+    def count(jaxpr: Jaxpr) -> int:
+        return len(jaxpr.eqns) + sum(map(count, subjaxprs(jaxpr)))
+
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Hoisted))
+    return sum(count(node.code.jaxpr) for node in nodes if isinstance(node, Hoisted))

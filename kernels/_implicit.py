@@ -1,18 +1,23 @@
 """Implicit derivatives: solvers iterate on frozen data, and the solution gets its derivative here."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ._closures import count_equations
 from ._linalg import solve
 from ._small import divide, dot, mark_largest, matvec, norm, outer, pick, precision, repeat, vecmat
 from ._trees import frozen, gated
 
 Function = Callable[[Array], Array]
+
+_LONG, _FEW = 1500, 2000  # Equations in the user's functions, and numbers that vary.
 
 
 @eqx.filter_custom_jvp
@@ -144,6 +149,23 @@ def _guarded_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     def call(varied: Any) -> tuple[Any, Any]:
         return eqx.partition(eqx.combine(varied, rest)(), eqx.is_inexact_array)
 
-    floats, linear, others = jax.linearize(call, varied, has_aux=True)
+    is_long = count_equations(primals[0]) > _LONG and sum(map(jnp.size, jax.tree.leaves(varied))) <= _FEW
+    floats, linear, others = (_by_jacobian if is_long else partial(jax.linearize, has_aux=True))(call, varied)
     result, sound = eqx.combine(floats, others)
     return _batched_alike(result, sound), gated(sound, linear(gated(sound, tangents[0])))
+
+
+def _by_jacobian(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Callable[[Any], Any], Any]:
+    """`jax.linearize` through the whole Jacobian, in forward mode.
+
+    That takes longer to run, but keeps one matrix in place of every intermediate value. XLA's compile time is
+    quadratic in the number of those, which for a large flowsheet means hours.
+    """
+    flat, unflatten = ravel_pytree(point)
+
+    def flattened(flat: Array) -> tuple[Array, tuple[Any, Any]]:
+        results = function(unflatten(flat))
+        return ravel_pytree(results[0])[0], results
+
+    jacobian, (result, others) = jax.jacfwd(flattened, has_aux=True)(flat)
+    return result, lambda tangents: ravel_pytree(result)[1](jacobian @ ravel_pytree(tangents)[0]), others

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,7 @@ from helpers import central_differences, close, quick
 
 import jrto
 from jrto import Network, Status, Submodel
-from jrto.kernels import solve_nlp, solve_qp
+from jrto.kernels import _implicit, solve_nlp, solve_qp
 
 
 def flowsheet(feedback, curvature, bend):
@@ -122,6 +124,19 @@ def test_a_masked_failure_does_not_poison_the_gradient(batch):
     alone = gradient(t, np.full(4, 99.0), np.arange(4) == 0)
     assert np.abs(alone).min() > 1e-3
     close(gradient(t, np.array([99, np.nan, -1, 0.3]), np.ones(4, bool)), alone, 1e-12)
+
+
+def test_long_functions_take_another_route_to_the_same_gradient(monkeypatch):
+    monkeypatch.setattr(_implicit, "_LONG", 0)
+    monkeypatch.setattr(_implicit, "_by_jacobian", route := Mock(wraps=_implicit._by_jacobian))
+
+    def total(t):
+        results = jax.vmap(lambda edge: scalar_run(t[0], t[1], edge, steps=3))(np.array([99, np.nan]))
+        return results.cost[0].sum()
+
+    both, t = quick(jax.value_and_grad(total)), np.array([0.8, 0.9])
+    close(both(t)[1], central_differences(lambda t: both(t)[0], t), 1e-5)
+    assert route.called
 
 
 def test_optimum_and_the_default_start():
