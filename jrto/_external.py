@@ -59,7 +59,7 @@ class External:
             return self._outputs(x).astype(x.dtype)
         except BaseException as error:  # Ctrl-C too: the run must end in order to keep its record.
             self.error = error
-            _log.error("The plant raised at x = %s, so the run ends with its last good input.", x, exc_info=error)
+            _log.error("The plant raised at x = %s, so the run ends.", x, exc_info=error)
             return np.full(self._n_outputs, np.nan, x.dtype)
 
     def _prediction(self, x: np.ndarray) -> np.ndarray:

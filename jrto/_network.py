@@ -105,6 +105,10 @@ class Network(eqx.Module):
     def outputs(self) -> tuple[str, ...]:
         return self._wiring.outputs
 
+    def signals(self, y: Any) -> dict[str, Array]:
+        """The outputs by name, each as a vector, for use in a cost or a limit."""
+        return split_signals(self._wiring, self.outputs, as_vector(y, "y", self._wiring.size(*self.outputs)))
+
     def __call__(self, x: Any) -> Array:
         x = as_vector(x, "x")
         return traced_network(self, jax.ShapeDtypeStruct(x.shape, x.dtype))(x)
@@ -118,11 +122,15 @@ def traced_network(network: Network, x: jax.ShapeDtypeStruct) -> Flowsheet:
         )
 
     def traced(label: str, function: Any, given: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
-        result = trace(label, function, z=jax.ShapeDtypeStruct((wiring.size(*given),), x.dtype))
+        hint = "A signal is a scalar, unless the network's `sizes` says otherwise"
+        try:
+            result = trace(label, function, z=jax.ShapeDtypeStruct((wiring.size(*given),), x.dtype))
+        except ValueError as error:
+            raise ValueError(f"{error}. {hint}") from error
         if result.output.size != wiring.size(*outputs):
             raise ValueError(
                 f"{label} returns the wrong number of values for {outputs}: "
-                f"expected {wiring.size(*outputs)}, got {result.output.size}"
+                f"expected {wiring.size(*outputs)}, got {result.output.size}. {hint}"
             )
         return result
 

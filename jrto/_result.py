@@ -78,6 +78,12 @@ class Result(eqx.Module):
         table = np.concatenate([np.asarray(block) for block in blocks], axis=-1)
         return pandas.DataFrame(table.reshape(-1, len(columns)), index=index, columns=columns)
 
+    def _violations(self, row: int) -> list[str]:
+        names = self.names
+        values = np.append(np.maximum(self.constraints[row], 0), self.equalities[row])
+        pairs = zip(names.constraints + names.equalities, values, strict=True)
+        return [names.quantity(name, value, 3) for name, value in pairs if abs(value) > 0]
+
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(self.status, jax.core.Tracer):
             return eqx.tree_pformat(vars(self))
@@ -91,10 +97,15 @@ class Result(eqx.Module):
             f"{status.name} after {self.iterations} iterations ({self.experiments} experiments). {status.message}",
             f"{'Optimum' if status == Status.CONVERGED else 'Last input'}: "
             + ", ".join(map(names.quantity, names.inputs, u[-1])),
-            f"Plant: {names.quantity(names.cost, cost[-1])}, from {cost[0]:.9g} at the start",
+            f"Plant: {names.quantity(names.cost, cost[-1])}, from {cost[0]:.9g} at the start"
+            + ", which broke a limit" * bool(cost[0] < cost[-1] and self._violations(0)),
         ]
         if status == Status.CONVERGED:
             lines.append(f"Active limits: {', '.join(self.active_limits) or 'none'}")
+        elif violations := self._violations(-1):
+            lines.append(f"Limits not met: {', '.join(violations)}")
+        if status == Status.NONFINITE and self.iterations == 0 and not np.isfinite(self.y[0]).all():
+            lines.append("The plant's outputs are not finite at the start.")
         for name, share in zip(names.submodels, np.asarray(self.inconsistency), strict=True):
             if share > 0:
                 lines.append(f"Submodel {name!r} is inconsistent: it misses {share:.1%} of the plant's gradient.")

@@ -1,9 +1,11 @@
 """The entry point of a run: checks its arguments."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ._external import External, as_experiments
 from ._gradients import Bench, Exact, FiniteDifferences, Gradients, ValuesOnly
@@ -60,7 +62,21 @@ def run(
     gradients_used = _checked_gradients(gradients, method, bench.is_real)
     campaign = Campaign(bench, method._bound(stated), gradients_used, checked_tolerance(problem, tol))
     u0, steps = None if u0 is None else checked_start(problem, u0), checked_count(steps, "steps", 0)
-    return _run_for_real(campaign, u0, steps, externals) if externals else run_loop(campaign, u0, steps)
+    result = _run_for_real(campaign, u0, steps, externals) if externals else run_loop(campaign, u0, steps)
+    if noise is not None and not has_tracers((result, noise)):
+        _warn_if_drowned(result, np.asarray(noise))
+    return result
+
+
+def _warn_if_drowned(result: Result, noise: np.ndarray) -> None:
+    """One `noise` for outputs of very different size makes any input look optimal."""
+    for name, size, deviation in zip(result.names.outputs, np.abs(result.y).max(axis=0), noise, strict=True):
+        if 0 < size < 0.01 * deviation:
+            warnings.warn(
+                f"the noise of {name}, {deviation:.3g}, dwarfs its values of at most {size:.3g}, so the run learns "
+                "nothing from it. Give each output its own noise",
+                stacklevel=3,
+            )
 
 
 def checked_key(key: Any) -> jax.Array:

@@ -16,6 +16,11 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
 )
 
+_HINTS = {
+    "'Root'": "The root that find_root finds is its result's `.x`.",
+    "string indexing": "Its arguments are plain vectors: index them by position, or use `Network.signals`.",
+}
+
 Shaped = Array | jax.ShapeDtypeStruct
 
 
@@ -35,14 +40,11 @@ def trace(name: str, function: Callable[..., Any], *, scalar: bool = False, **ar
     try:
         traced = hoist(function, *arguments.values(), finish=finish)
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
-            raise TypeError(
-                f"JAX cannot trace {name}. Write it with jax.numpy instead of numpy or math, and with "
-                f"jnp.where instead of `if`, or wrap it in jrto.external. ({cause})"
-            ) from error
+        refuse_untraceable(name, error)
+        cause = _first_line(error)
         kind = TypeError if isinstance(error, TypeError) and "shape" not in cause else ValueError
-        raise kind(f"{name} failed for {given}. ({cause})") from error
+        hint = "".join(f" {advice}" for sign, advice in _HINTS.items() if sign in cause)
+        raise kind(f"{name} failed for {given}.{hint} ({cause})") from error
     if scalar and shapes[0] != ():
         raise ValueError(f"{name} must return a scalar: expected shape (), got {shapes[0]}")
     if len(shapes[0]) > 1:
@@ -50,6 +52,19 @@ def trace(name: str, function: Callable[..., Any], *, scalar: bool = False, **ar
     if overrun := _index_out_of_range(traced.code.jaxpr):
         raise ValueError(f"{name} reads index {overrun[0]} of an array of length {overrun[1]}; it was given {given}")
     return traced
+
+
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+
+
+def refuse_untraceable(name: str, error: Exception) -> None:
+    """Raises a clearer error if `error` says that the function needs concrete numbers."""
+    if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
+        raise TypeError(
+            f"JAX cannot trace {name}. Write it with jax.numpy instead of numpy, math or float, and with "
+            f"jnp.where instead of `if`, or wrap it in jrto.external. ({_first_line(error)})"
+        ) from error
 
 
 def _index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:

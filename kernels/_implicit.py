@@ -168,4 +168,10 @@ def _by_jacobian(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tupl
         return ravel_pytree(results[0])[0], results
 
     jacobian, (result, others) = jax.jacfwd(flattened, has_aux=True)(flat)
-    return result, lambda tangents: ravel_pytree(result)[1](jacobian @ ravel_pytree(tangents)[0]), others
+
+    def linear(tangents: Any) -> Any:
+        changes = ravel_pytree(result)[1](jacobian @ ravel_pytree(tangents)[0])
+        # JAX cannot transpose a batched change in an empty array.
+        return jax.tree.map(lambda change: change if change.size else jnp.zeros(change.shape, change.dtype), changes)
+
+    return result, linear, others

@@ -33,12 +33,14 @@ _MESSAGES = {
         "If a plant's readings are noisy or rounded, say so with `noise`."
     ),
     Status.INFEASIBLE: (
-        "No point within reach meets every limit, so the last one violates them least. "
-        "Check the limits and bounds for a contradiction, or start elsewhere."
+        "No point within reach seems to meet every limit, so the search went toward least violation. "
+        "Check the limits and bounds for a contradiction, or start elsewhere. "
+        "If a plant's readings are noisy or rounded, say so with `noise`."
     ),
     Status.NONFINITE: (
-        "A function or its derivative returned NaN or infinity, so the last good point was kept. "
-        "Narrow the bounds to where every function is defined, or start elsewhere."
+        "A function or its derivative gave NaN or infinity, so the last good point was kept. "
+        "So does a steady state that is not found from its guess, and an external function that raises. "
+        "Narrow the bounds to where every function is defined, improve the guess, or start elsewhere."
     ),
     Status.SOLVER_FAILED: (
         "An inner solver found no solution, so the last good point was kept. Check that the problem "

@@ -6,9 +6,9 @@ import pytest
 import jrto  # noqa: F401  (turns on float64 before any test makes an array)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite's time goes into tracing and compiling. Its subprocesses and `bench/` run with the optimiser on.
+# The suite's time goes into tracing and compiling. The campaigns and `bench/` run with the optimiser on.
 jax.config.update("jax_disable_most_optimizations", True)
-gc.set_threshold(200_000, 50, 50)
+gc.set_threshold(2_000_000, 50, 50)
 
 SLOWEST = "campaigns", "differentiation", "docs", "cli", "examples", "autopilot", "tennessee_eastman", "measuring"
 

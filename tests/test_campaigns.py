@@ -1,5 +1,6 @@
 """The thesis's studies, on a few seeds each."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,14 @@ import jrto
 from jrto import problems
 
 SEEDS = range(5)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _optimised():
+    """These run for longer than they compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def first_losses(runs):

@@ -24,7 +24,7 @@ def jrto(tmp_path):
     (tmp_path / "plant.py").write_text(USER_FILE)
 
     def call(*arguments):
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
         command = [sys.executable, "-m", "jrto", *arguments]
         return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=500)
 
@@ -94,6 +94,8 @@ def test_advise_on_the_sample_log_twice_and_on_a_transient(jrto, tmp_path):
     assert 16.5 < report["u"][0] < 17.3 and report["disturbances"] == [0.3] and (tmp_path / "log.png").exists()
     again = jrto("advise", "williams-otto-plant", log, "--journal", "j").stdout
     assert "New experiments: 0" in again and f"F_B = {report['u'][0]:.6g} t/h" in again
+    shifted = jrto("advise", "williams-otto-plant", log, "--journal", "j", "--timezone", "America/Chicago")
+    assert shifted.returncode == 2 and "read without --timezone" in shifted.stderr
 
     lines = log.read_text().splitlines(keepends=True)
     (tmp_path / "ramp.csv").write_text("".join(lines[:1] + lines[650:675]))

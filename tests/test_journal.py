@@ -133,6 +133,24 @@ def test_names_and_notes_stay_text(tmp_path):
     assert (row[f"'{name}"], row["note"]) == ("-1.0", f"'{note}")
 
 
+def test_an_export_replaces_only_an_export(tmp_path):
+    journal = jrto.Journal(shutil.copy(SAMPLE, tmp_path))
+    for events in (False, True, False):
+        journal.export(tmp_path / "out.csv", events=events)
+    (tmp_path / "log.csv").write_text("time,u")
+    for name, message in [("log.csv", "overwrite"), (SAMPLE.name, "overwrite"), ("out.xlsx", "is CSV")]:
+        with pytest.raises(ValueError, match=message):
+            journal.export(tmp_path / name)
+    assert (tmp_path / "log.csv").read_text() == "time,u"
+
+
+def test_an_experiment_without_a_date_gets_none():
+    autopilot = learning(None)
+    autopilot.tell([-1], [1])
+    autopilot.tell([1], [1], time="2026-03-04 08:00")
+    assert autopilot.experiments()["time"].isna().tolist() == [True, False]
+
+
 KILLED = """
 import os, random, signal, sys, time
 import numpy as np

@@ -148,6 +148,11 @@ def test_mistakes(options, message):
         jrto.run(problem(), outputs, u0=[1, 0, 0.2], **options)
 
 
+def test_a_noise_that_dwarfs_an_output_is_pointed_out():
+    with pytest.warns(UserWarning, match="noise of y2, 1e.03, dwarfs"):
+        jrto.run(problem(), outputs, u0=[1, 0, 0.2], noise=[0.1, 1e3], key=0, steps=0)
+
+
 def test_rounded_readings_are_not_mistaken_for_a_flat_plant():
     plant = jrto.external(lambda x: np.round(outputs(x, np), 4), 2)
     assert jrto.run(problem(), plant, u0=[1, 0, 0.2]).status == Status.UNRESOLVED

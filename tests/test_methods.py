@@ -98,6 +98,7 @@ def test_units_do_not_matter(name, factor):
 def test_an_infeasible_problem_ends_at_least_violation(name):
     result = runner(name)(radius=-1.0)
     assert result.status == Status.INFEASIBLE and result.infeasible.any()
+    assert "Limits not met: g1 = " in repr(result)
     close(result.u[-1], [0.1, 0.1], 1e-6)
 
 

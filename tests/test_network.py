@@ -81,6 +81,9 @@ def test_a_cycle_with_a_vector_signal_matches_scipy():
     close(network([0.7]), expected)
     problem = jrto.Problem(network, lambda x, y: y[0], lower=0, upper=1)
     assert problem.names.outputs == ("ahead[0]", "ahead[1]", "back[0]", "back[1]")
+    close(network.signals(expected)["back"], expected[2:])
+    with pytest.raises(ValueError, match="unless the network's `sizes`"):
+        Network(["u"], [mix, split])([0.7])
 
 
 @pytest.mark.parametrize(

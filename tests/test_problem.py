@@ -7,6 +7,7 @@ import pytest
 from helpers import close
 
 import jrto
+from jrto.kernels import find_root
 
 
 def make(**changes):
@@ -23,6 +24,8 @@ def make(**changes):
         ({"lower": "low"}, "lower must be a number"),
         ({"cost": lambda x, y: y}, "the cost must return a scalar"),
         ({"cost": lambda x, y: y[2]}, "the cost reads index 2 of an array of length 2"),
+        ({"cost": lambda x, y: y["yield"]}, "index them by position"),
+        ({"model": lambda x: find_root(lambda z: z - x, x)}, "its result's `.x`"),
         ({"cost": lambda y: y[0]}, "the cost failed"),
         ({"model": lambda x: jnp.outer(x, x)}, "the model must return a vector"),
         ({"model": lambda x: np.exp(x)}, "JAX cannot trace the model"),

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from helpers import close, quick
 
@@ -72,6 +73,13 @@ def test_a_function_that_needs_lapack_or_keys():
 
     keys = jax.random.split(jax.random.key(0), 5)
     close(jrto.sweep(draw, keys, chunk=2), [draw(key) for key in keys])
+
+
+def test_a_dataframe_gives_cases_by_row():
+    cases = pandas.DataFrame({"a": [1.0, 2.0], "b": [3, 4]})
+    assert jrto.sweep(lambda case: case["a"] * case["b"], cases).tolist() == [3, 8]
+    with pytest.raises(TypeError, match="cannot trace the swept function"):
+        jrto.sweep(lambda case: float(case["a"]), cases)
 
 
 def test_progress_goes_to_standard_error(capsys):

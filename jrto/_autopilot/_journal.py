@@ -23,7 +23,7 @@ def experiment_table(causes: Sequence[str], outputs: Sequence[str], steps: Seque
     columns = ["start", "time", *causes, *outputs, *(f"{name} std" for name in outputs), "status", "note"]
     times: Any = np.array([(step.start, e.time) for step, e in told], float).reshape(-1, 2).T
     if any(step.dated for step, _ in told):
-        times = [as_dates(column) for column in times]
+        times = [as_dates(np.where([step.dated for step, _ in told], column, np.nan)) for column in times]
     rows = [
         (start, end, *e.x, *e.y, *np.sqrt(e.y_variance), step.status, step.note)
         for start, end, (step, e) in zip(*times, told, strict=True)
@@ -61,9 +61,16 @@ class Journal:
         return pandas.DataFrame(self._read(self._path).events).set_index("id")
 
     def export(self, path: Any, *, events: bool = False) -> None:
-        """Writes the experiments, or the events, as CSV. Text that looks like a formula gets a leading apostrophe."""
-        if Path(path).exists() and Path(path).samefile(self._path):
-            raise ValueError("the export would overwrite the journal; choose another file")
+        """Writes the experiments, or the events, as CSV. Text that looks like a formula gets a leading apostrophe.
+
+        It replaces an earlier export, but no other file.
+        """
+        if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".json"):
+            raise ValueError(f"the export is CSV, so {str(path)!r} would mislead; end its name with .csv")
+        if Path(path).is_file():
+            with open(path, encoding="utf-8-sig", errors="replace") as earlier:
+                if (head := earlier.read(30)) and not head.startswith(('"experiment","start"', '"id","recorded"')):
+                    raise ValueError(f"the export would overwrite {str(path)!r}, which is no earlier export")
         table = self.events() if events else self.experiments()
         table = table.map(lambda cell: json.dumps(cell) if isinstance(cell, dict) else _as_text(cell))
         with open(path, "w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -16,11 +17,13 @@ from .._problem import criteria, replaced, split_criteria, traced_plant, x_shape
 from .._run import checked_key
 from .._tracing import trace
 from ..kernels._arguments import as_floats, checked_count, checked_sizes
-from ..kernels._compiling import compiled
+from ..kernels._compiling import compiled, has_tracers, is_staging
 from ..kernels._trees import update_if
 from ._advice import STAND_BY, Advice, blank_advice, kind_of
 from ._core import Core, Experiment, Verdict
 from ._shell import Shell
+
+_BLOCK = 2048  # Periods.
 
 
 class Simulation(eqx.Module):
@@ -150,13 +153,32 @@ def simulate(
     )
     autopilot._catch_up()
     state = autopilot._history.state if after is None else after._state
-    return _campaign(core, state, plant, schedule, deviation**2, timed, jnp.asarray(control), after is not None)
+    campaign = core, state, plant, deviation**2, timed, jnp.asarray(control), after is not None
+    if is_staging() or has_tracers((campaign, schedule)):
+        rows, state = _campaign(*campaign, schedule, jnp.int32(steps))
+    else:
+        # Campaigns of any length then share one compilation.
+        padded = np.minimum(np.arange(-(-steps // _BLOCK) * _BLOCK), steps - 1)
+        rows, state = _campaign(
+            *campaign, _Schedule(*(np.asarray(part)[padded] for part in schedule)), jnp.int32(steps)
+        )  # type: ignore[misc]
+        rows = [jax.device_put(np.asarray(column)[:steps]) for column in rows]
+    return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
 
 
 @functools.partial(compiled, optimise=True)
 def _campaign(
-    core: Core, state: Any, plant: Any, schedule: _Schedule, variance: Array, timed: bool, control: Array, adopts: bool
-) -> Simulation:
+    core: Core,
+    state: Any,
+    plant: Any,
+    variance: Array,
+    timed: bool,
+    control: Array,
+    adopts: bool,
+    schedule: _Schedule,
+    steps: Array,
+) -> tuple[Any, Any]:
+    """The columns of a `Simulation` for the first `steps` periods of the schedule, and the state after them."""
     state = core.blank() if state is None else core.adopt(state) if adopts else state
     problem = replaced(core.problem, backoff=None)
 
@@ -190,6 +212,15 @@ def _campaign(
         calm = jnp.where((kind == STAND_BY) & (verdict == Verdict.ACCEPTED), calm + 1, 0)
         return (state, advice, calm), row
 
-    blank = blank_advice(core.problem)
-    (state, _, _), rows = lax.scan(live, (state, blank, jnp.int32(0)), schedule)
-    return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
+    def period(k: Array) -> _Schedule:
+        return _Schedule(*(part[k] for part in schedule))
+
+    def record(k: Array, past: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, row = traced_live(past[0], period(k))
+        return carry, [column.at[k].set(value) for column, value in zip(past[1], row, strict=True)]
+
+    start, traced_live = (state, blank_advice(core.problem), jnp.int32(0)), jax.jit(live, inline=True)
+    row = traced_live.eval_shape(start, period(jnp.int32(0)))[1]
+    columns = [jnp.zeros((len(schedule.time), *value.shape), value.dtype) for value in row]
+    (state, _, _), columns = lax.fori_loop(0, steps, record, (start, columns))
+    return columns, state

@@ -7,12 +7,14 @@ import numpy as np
 
 import jrto
 from jrto._autopilot._shell import Shell
+from jrto._autopilot._time import as_hours
 
 from ._journal import print_experiments
 from ._loading import load_autopilot
 from ._output import print_json, print_text
 
 _SHOWN_PERIODS = 10
+_WIDEST_SHIFT = 26  # Hours between two zones.
 
 
 def show_advice(
@@ -25,6 +27,7 @@ def show_advice(
         log = jrto.read_log(path, autopilot.problem, **reading)
         if journal is not None:
             autopilot._open(journal)
+            _keep_zone(autopilot, log, reading["timezone"])
         notes, disturbances = _feed(autopilot, log, plot)
         advice, table, names = autopilot.ask(disturbances), autopilot.experiments(), autopilot.problem.names
     if as_json:
@@ -39,6 +42,21 @@ def show_advice(
     print_experiments(table.tail(_SHOWN_PERIODS))
     given = ", ".join(names.quantity(*pair, 4) for pair in zip(names.disturbances, advice.disturbances, strict=True))
     print_text(f"\nFor {given}:" * bool(given) + f"\n{advice}")
+
+
+def _keep_zone(autopilot: Shell, log: jrto.Log, zone: str | None) -> None:
+    """Overlaps are found by time, so in another zone old rows would pass for new ones, or new ones for old."""
+    store, (hours, dated) = autopilot._store, as_hours(log.time[0])
+    if store is None or not dated or not store.is_new("zone", {"timezone": zone}):
+        return
+    ends = [float(step.experiment.time) for step in store.steps if step.experiment and step.start is not None]
+    if "zone" in store.latest and ends and hours < ends[-1] + _WIDEST_SHIFT:
+        before = store.latest["zone"]["timezone"]
+        raise ValueError(
+            f"the journal's logs were read {f'with --timezone {before}' if before else 'without --timezone'}. "
+            f"Do the same, or begin the log {_WIDEST_SHIFT} hours after the last experiment, or start a new journal"
+        )
+    autopilot._keep(autopilot._history, zone={"timezone": zone})
 
 
 def _feed(autopilot: Shell, log: jrto.Log, plot: Path | None) -> tuple[list[str], np.ndarray | None]:
@@ -63,6 +81,8 @@ def _feed(autopilot: Shell, log: jrto.Log, plot: Path | None) -> tuple[list[str]
         notes.append(f"Skipped {idle} of the periods, as {outside}.")
     if added + idle < len(periods):
         notes.append("The other periods end no later than the journal's last experiment, or continue it.")
+    if autopilot._history.steps and autopilot._history.steps[-1].status == "excluded":
+        notes.append("The last experiment is excluded, so the advice starts from the last one in use.")
     if len(log.time) - periods[-1].stop < 5 or detection.times[-1] < autopilot._time(None)[0]:
         return notes, None
     return [*notes, "The log ends in a transient, which was not learnt from."], np.median(log.x[-5:, n:], axis=0)

@@ -159,6 +159,8 @@ def journal(
 
         from ._journal import show_journal
 
+        if note and not (exclude or include):
+            raise ValueError("--note needs --exclude or --include")
         opened = Journal(file)
         for change, numbers in ((opened.exclude, exclude), (opened.include, include)):
             for number in numbers or ():

@@ -20,7 +20,8 @@ def print_experiments(table: Any) -> None:
         (*map(cell, row[: -2 - n_outputs]), *(f"{std:.1e}" for std in row[-2 - n_outputs : -2]), *row[-2:])
         for row in table.itertuples()
     ]
-    print_table(["experiment", *table.columns], rows)
+    zone = " [UTC]" if table.dtypes.iloc[1].kind == "M" else ""
+    print_table(["experiment", *(name + zone for name in table.columns[:2]), *table.columns[2:]], rows)
 
 
 def show_journal(journal: jrto.Journal, events: bool, export: Path | None, as_json: bool) -> None:

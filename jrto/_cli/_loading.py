@@ -48,10 +48,10 @@ def _object_in_file(path: Path, attribute: str) -> Any:
         raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
 
 
-def load_object(name: str) -> Any:
+def load_object(name: str, example: str = "benchmark") -> Any:
     """A shipped benchmark, or the object that `file.py:object` names."""
     if name.endswith(".py"):
-        raise ValueError(f"name the object in the file too, as in {name}:benchmark")
+        raise ValueError(f"name the object in the file too, as in {name}:{example}")
     if ":" not in name:
         return problems.load(name)
     path, _, attribute = name.rpartition(":")
@@ -68,7 +68,7 @@ def _fields(value: Any) -> dict[str, Any]:
 
 def load_autopilot(name: str) -> Shell:
     """The named autopilot, or that of the named benchmark."""
-    if isinstance(value := load_object(name), Shell):
+    if isinstance(value := load_object(name, "autopilot"), Shell):
         if value._store is not None or value._history.steps:
             raise ValueError(f"{name} must have no journal or experiments of its own; use --journal")
         return value

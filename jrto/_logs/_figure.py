@@ -11,6 +11,8 @@ from ._log import Log
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_NUMBERS = 25
+
 
 def plot_log(autopilot: Shell, log: Log, ax: Any = None) -> "Figure":
     """Draws each signal of a log that was fed to `autopilot`, with the steady periods shaded.
@@ -40,11 +42,19 @@ def plot_log(autopilot: Shell, log: Log, ax: Any = None) -> "Figure":
         axis.set(ylabel=names.label(name), xlim=(time[0], time[-1]))
         if index < len(names.inputs):
             for bound in filter(np.isfinite, (problem.lower[index], problem.upper[index])):
-                axis.axhline(bound, color=VERMILION, linestyle="--", linewidth=1)
+                axis.axhline(bound, color=VERMILION, linestyle="--", linewidth=1, label="bound")
         if dated:
             axis.xaxis_date()
-            axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(axis.xaxis.get_major_locator()))
+            axis.xaxis.set_major_formatter(
+                dates.ConciseDateFormatter(axis.xaxis.get_major_locator(), show_offset=index == len(labels) - 1)
+            )
     axes[-1].set_xlabel("time [UTC]" if dated else "time")
-    if len(table):
-        axes[0].legend(loc="lower left", ncols=2)
+    shown = np.flatnonzero((ends >= time[0]) & (starts <= time[-1]))
+    shown = shown[:: len(shown) // _MOST_NUMBERS + 1]
+    numbers = axes[0].secondary_xaxis("top")
+    numbers.set_ticks((np.maximum(starts, time[0]) + np.minimum(ends, time[-1]))[shown] / 2, list(map(str, shown)))
+    numbers.set_xlabel("experiment")
+    handles, entries = axes[0].get_legend_handles_labels()
+    if unique := dict(zip(entries, handles, strict=True)):
+        axes[0].legend(unique.values(), unique, loc="lower left", ncols=3)
     return figure

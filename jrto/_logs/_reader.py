@@ -46,7 +46,7 @@ def _seconds(table: pandas.DataFrame, separator: str, options: dict[str, Any], n
     if len(rows) < len(cells) / 2:
         line = cells.index[np.isnan(stamps.local)][-1]
         raise ValueError(f"the times must be numbers, or dates with a time of day, but line {line} has {cells[line]!r}")
-    _skipped(cells.index[np.isnan(stamps.local)], "without a readable time", notes)
+    _skipped(cells.index[np.isnan(stamps.local)], "without a time, such as one of units", notes)
     if np.sign(np.diff(stamps.local[rows])).sum() < 0:
         rows = rows[::-1]
         notes.append("The newest row came first.")

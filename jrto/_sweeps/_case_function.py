@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from .._tracing import refuse_untraceable
 from ..kernels._compiling import has_tracers
 from ._batching import compile_chunk, count_shards
 
@@ -25,7 +26,11 @@ class CaseFunction:
         arrays, rest = eqx.partition(case, eqx.is_array)
         self.fn = fn  # Held, so that no other function takes its identity.
         self.program: ClosedJaxpr
-        self.program, outputs = jax.make_jaxpr(lambda a: fn(eqx.combine(a, rest)), return_shape=True)(arrays)
+        try:
+            self.program, outputs = jax.make_jaxpr(lambda a: fn(eqx.combine(a, rest)), return_shape=True)(arrays)
+        except (TypeError, IndexError) as error:
+            refuse_untraceable("the swept function", error)
+            raise
         self.example = outputs
         self.outputs = functools.partial(jax.tree.unflatten, jax.tree.structure(outputs))
         self._compiled: dict[tuple[int, bool | None], Callable[..., list[Any]]] = {}

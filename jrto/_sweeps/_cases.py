@@ -38,6 +38,8 @@ def as_cases(cases: Any, name: str) -> Any:
             raise TypeError(f"{name} must hold numbers, got {leaf!r}; loop in Python over anything else")
         return array
 
+    if hasattr(cases, "iloc") and cases.ndim == 2:  # A DataFrame, without importing pandas.
+        cases = dict(cases.items())
     return jax.tree.map(convert, cases, is_leaf=lambda node: _is_listed(node) and node != ())
 
 

@@ -46,7 +46,7 @@ def sweep(
 
     Args:
         fn: Maps one case to a PyTree of arrays. Return only what you need: the rest is never stored.
-        cases: A `grid`, or a PyTree whose leading axis runs over the cases.
+        cases: A `grid`, a DataFrame, or a PyTree whose leading axis runs over the cases.
         chunk: How many cases run together, split over the local devices.
         out: A folder that keeps each finished chunk. Running again resumes, and `load_sweep` opens it.
         executor: A `concurrent.futures.Executor` or a Dask client, to compute the chunks.
