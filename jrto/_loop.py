@@ -18,7 +18,7 @@ from ._result import Result
 from ._sensitivity import at_optimum
 from .kernels._box import Box
 from .kernels._compiling import compiled
-from .kernels._implicit import guarded
+from .kernels._guarded import guarded
 from .kernels._small import all_finite, any_of, precision
 from .kernels._sqp import is_solved
 from .kernels._status import Status, first_status

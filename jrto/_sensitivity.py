@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from ._measurement import value_and_jacobian
 from ._problem import Problem, criteria, point, predict
-from .kernels._implicit import Kkt, guarded, implicit_minimum
+from .kernels._guarded import guarded
+from .kernels._implicit import Kkt, implicit_minimum
 from .kernels._small import magnitude
 from .kernels._trees import frozen
 

@@ -1,23 +1,18 @@
 """Implicit derivatives: solvers iterate on frozen data, and the solution gets its derivative here."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ._closures import count_equations
 from ._linalg import solve
 from ._small import divide, dot, mark_largest, matvec, norm, outer, pick, precision, repeat, vecmat
 from ._trees import frozen, gated
 
 Function = Callable[[Array], Array]
-
-_LONG, _FEW = 1500, 2000  # Equations in the user's functions, and numbers that vary.
 
 
 @eqx.filter_custom_jvp
@@ -125,53 +120,3 @@ def _independent(normals: Array, eligible: Array, preferred: Array) -> Array:
 
     directions = normals * divide(1.0, norm(normals))[:, None]
     return repeat(n, extend, (directions, jnp.zeros((n, len(normals)), bool)))[1].astype(normals.dtype)
-
-
-@eqx.filter_custom_jvp
-def guarded(function: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
-    """`function()`, a result and whether it is sound. If not, the result has no derivative.
-
-    A plain `where` cannot do that: in reverse mode, a zero cotangent times a NaN is still NaN.
-    """
-    return _batched_alike(*function())
-
-
-def _batched_alike(result: Any, sound: Array) -> tuple[Any, Array]:
-    """Under `vmap` a value must be batched wherever its derivative is, and every derivative depends on `sound`."""
-    return jax.tree.map(lambda leaf: jnp.where(sound, leaf, leaf), result), sound
-
-
-@guarded.def_jvp
-def _guarded_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    moved = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
-    varied, rest = eqx.partition(primals[0], moved)
-
-    def call(varied: Any) -> tuple[Any, Any]:
-        return eqx.partition(eqx.combine(varied, rest)(), eqx.is_inexact_array)
-
-    is_long = count_equations(primals[0]) > _LONG and sum(map(jnp.size, jax.tree.leaves(varied))) <= _FEW
-    floats, linear, others = (_by_jacobian if is_long else partial(jax.linearize, has_aux=True))(call, varied)
-    result, sound = eqx.combine(floats, others)
-    return _batched_alike(result, sound), gated(sound, linear(gated(sound, tangents[0])))
-
-
-def _by_jacobian(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Callable[[Any], Any], Any]:
-    """`jax.linearize` through the whole Jacobian, in forward mode.
-
-    That takes longer to run, but keeps one matrix in place of every intermediate value. XLA's compile time is
-    quadratic in the number of those, which for a large flowsheet means hours.
-    """
-    flat, unflatten = ravel_pytree(point)
-
-    def flattened(flat: Array) -> tuple[Array, tuple[Any, Any]]:
-        results = function(unflatten(flat))
-        return ravel_pytree(results[0])[0], results
-
-    jacobian, (result, others) = jax.jacfwd(flattened, has_aux=True)(flat)
-
-    def linear(tangents: Any) -> Any:
-        changes = ravel_pytree(result)[1](jacobian @ ravel_pytree(tangents)[0])
-        # JAX cannot transpose a batched change in an empty array.
-        return jax.tree.map(lambda change: change if change.size else jnp.zeros(change.shape, change.dtype), changes)
-
-    return result, linear, others

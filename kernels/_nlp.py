@@ -12,7 +12,8 @@ from ._arguments import as_vector
 from ._box import Box, typical_scale
 from ._closures import hoist
 from ._compiling import compiled
-from ._implicit import Function, guarded
+from ._guarded import guarded
+from ._implicit import Function
 from ._small import all_finite, any_of, project
 from ._sqp import differentiable, sqp
 from ._status import Status, first_status

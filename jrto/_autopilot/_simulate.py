@@ -159,10 +159,9 @@ def simulate(
     else:
         # Campaigns of any length then share one compilation.
         padded = np.minimum(np.arange(-(-steps // _BLOCK) * _BLOCK), steps - 1)
-        rows, state = _campaign(
-            *campaign, _Schedule(*(np.asarray(part)[padded] for part in schedule)), jnp.int32(steps)
-        )  # type: ignore[misc]
-        rows = [jax.device_put(np.asarray(column)[:steps]) for column in rows]
+        longer = jax.tree.map(lambda part: np.asarray(part)[padded], schedule)
+        rows, state = _campaign(*campaign, longer, jnp.int32(steps))
+        rows = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:steps]), rows)
     return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
 
 
