@@ -1,11 +1,13 @@
 """python -m bench.logs: `jrto advise` on long logs, and an autopilot that is killed fifty times."""
 
+import multiprocessing
 import os
 import runpy
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,17 +17,24 @@ import jrto
 _EXAMPLE = Path(__file__).parent.parent / "examples" / "make_plant_log.py"
 
 
+def _write_log(points: np.ndarray, path: Path) -> int:
+    (table := runpy.run_path(str(_EXAMPLE))["plant_log"](points, seconds=30)).to_csv(path, index=False)
+    return len(table)
+
+
 def _long_logs(folder: Path) -> None:
-    rng, plant_log = np.random.default_rng(0), runpy.run_path(str(_EXAMPLE))["plant_log"]
+    rng = np.random.default_rng(0)
     for days, cache in ((365, "cold"), (365, "warm"), (91, "warm"), (4, "warm")):
         points = np.round(rng.uniform((14, -1), (19, 1), (days * 24 // 18, 2)), 2)
-        (table := plant_log(points, seconds=30)).to_csv(folder / "log.csv", index=False)
+        # A child inherits its parent's peak memory, so the parent must never hold the table.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            rows = pool.submit(_write_log, points, folder / "log.csv").result()
         command = [sys.executable, "-m", "jrto", "advise", "williams-otto-plant", folder / "log.csv"]
         started = time.perf_counter()
         with subprocess.Popen(command, env=os.environ | {"XDG_CACHE_HOME": str(folder)}, stdout=subprocess.PIPE) as run:
             found = next(line for line in run.stdout.read().decode().splitlines() if line.startswith("Steady"))
             memory = os.wait4(run.pid, 0)[2].ru_maxrss / 1e3
-        print(f"{len(table):,} rows, {len(points)} holds, {cache} cache: ", end="")
+        print(f"{rows:,} rows, {len(points)} holds, {cache} cache: ", end="")
         print(f"{time.perf_counter() - started:.0f} s, {memory:.0f} MB. {found}", flush=True)
 
 
