@@ -25,20 +25,26 @@ class Period(NamedTuple):
 
 def _first_shift(signals: np.ndarray, noise: Noise) -> int | None:
     """How many rows come before the first change in any signal's level."""
-    sums = np.concatenate([0 * signals[:1], np.cumsum(signals - signals[:1], axis=0)])
+    # One row per signal, since NumPy is slow along a short last axis.
+    sums = np.zeros((signals.shape[1], len(signals) + 1))
+    np.cumsum(np.subtract(signals.T, signals[:1].T, order="C"), axis=1, out=sums[:, 1:])
+    deviation, memory, _, tolerance = (part[:, None] for part in noise)
+    counts = np.arange(1.0, len(signals) + 1)
+    means, shares = sums[:, 1:] / counts, np.minimum(memory / counts, 1)
     end, culprit, width = len(signals), None, 1
     while 2 * width <= end:
-        at = np.arange(width, end - width + 1, max(width // 2, 1))
-        gaps = np.abs((sums[at + width] - sums[at]) / width - sums[at] / at[:, None])
-        shares = np.minimum(noise.memory / width, 1) + np.minimum(noise.memory / at[:, None], 1)
-        rows, columns = np.nonzero(gaps > _SHIFT * noise.deviation * np.sqrt(shares) + noise.tolerance)
-        if rows.size:
-            end, culprit = at[rows[0]] + width, columns[0]
+        stride = max(width // 2, 1)
+        before = np.s_[:, width - 1 : end - width : stride]
+        windows = (sums[:, 2 * width : end + 1 : stride] - sums[:, 1:][before]) / width
+        allowed = _SHIFT * deviation * np.sqrt(shares[:, width - 1, None] + shares[before]) + tolerance
+        if (shifted := np.abs(windows - means[before]) > allowed).any():
+            first = int(shifted.any(axis=0).argmax())
+            end, culprit = 2 * width + first * stride, shifted[:, first].argmax()
         width *= 2
     if culprit is None:
         return None
     at = np.arange(1, end)
-    return int(at[np.argmax((sums[at, culprit] - at / end * sums[end, culprit]) ** 2 / (at * (end - at)))])
+    return int(at[np.argmax((sums[culprit, 1:end] - at / end * sums[culprit, end]) ** 2 / (at * (end - at)))])
 
 
 def _levels(signals: np.ndarray, noise: Noise) -> list[tuple[int, int]]:

@@ -50,6 +50,8 @@ def read_log(
         encoding: Such as `"cp1250"`.
         sheet: The name of a workbook's sheet.
     """
+    import pyarrow
+
     from ._reader import read
 
     if not isinstance(problem, Problem):
@@ -59,3 +61,5 @@ def read_log(
         return Log(*read(Path(path), problem.names, columns or {}, options))
     except ValueError as error:
         raise ValueError(f"cannot read the log {str(path)!r}: {error}") from error
+    finally:
+        pyarrow.default_memory_pool().release_unused()  # Or it keeps three times the file's size.

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas
+import pyarrow
+import pyarrow.compute
 
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _SPACING = "[ '\u00a0\u202f\u2009\u2019]"
@@ -21,6 +23,9 @@ def _fits(cells: pandas.Series, decimal: str) -> np.ndarray:
 
 
 def _in_ascii(cells: pandas.Series) -> pandas.Series:
+    compute: Any = pyarrow.compute  # Its functions are made at import.
+    if compute.all(compute.string_is_ascii(pyarrow.array(cells))).as_py():
+        return cells
     wide = cells.str.contains("[\uff0b-\uff19]").to_numpy(bool)
     cells = cells.mask(wide, cells[wide].str.normalize("NFKC")) if wide.any() else cells
     return cells.str.replace("\u2212", "-", regex=False)
