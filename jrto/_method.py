@@ -167,7 +167,8 @@ class Method(eqx.Module):
         )
         m = state._multipliers.size
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
-        warm_start = jnp.where(new.infeasible | ~is_solved(new.status), 0, multipliers[:m])
+        # Where a constraint could not be met, be it only within a trust region, its multiplier is just a penalty.
+        warm_start = jnp.where(new.infeasible | (new.status != Status.CONVERGED), 0, multipliers[:m])
         following = State(new.u, box.scale, extent, warm_start, witness, new.memory, state._prepared)
         info = StepInfo(
             target=new.target,

@@ -217,8 +217,10 @@ def sqp(
         relief = violation(at.values[1:]) - violation(at.values[1:] + changes[1:])
 
         # A short step proves little if stale multipliers or a released row have inflated the Hessian.
-        before, after = (magnitude(estimate[:m] / units) + 1 for estimate in (old.multipliers, multipliers))
-        trusted = (before < 10 * after) & ~any_of((stiffness > 0) & ~kept & (before > 1e3))
+        before, after = (magnitude(estimate[:m] / units) for estimate in (old.multipliers, multipliers))
+        trusted = (before + 1 < 10 * (after + 1)) & ~any_of((stiffness > 0) & ~kept & (before + 1 > 1e3))
+        # Those of a warm start inflate `units` too, so compare them with the cost's slope as well.
+        trusted &= before <= 1e3 * (after + magnitude(at.jacobian[0]) / sizes[0] + precision(x))
         lengths = yardstick(box.scale, jnp.maximum(jnp.abs(x), jnp.abs(start)))
         distance, last_distance = magnitude(step * (box.scale / lengths)), magnitude(old.step * (box.scale / lengths))
         # If full steps shrink quadratically, the next one would be rounding, and need not be computed.
@@ -227,7 +229,7 @@ def sqp(
         done = trusted & ((distance <= precision(x, 0.45)) | squared)
         nudged = jnp.array(False)
         if leave_saddles:
-            done &= after < 10 * before
+            done &= after + 1 < 10 * (before + 1)
             # Newton's steps shrink slowly only toward a flat point, which may be an inflection: look beyond it.
             creeping = ~first & (old.nudges == 0) & (4 * magnitude(step) > magnitude(old.step)) & (magnitude(step) > 0)
             nudged = done & (creeping | ~convex) & (old.nudges < _MAX_NUDGES)

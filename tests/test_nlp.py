@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 
 from jrto import Status
 from jrto.kernels import solve_nlp
+from jrto.kernels._box import Box
+from jrto.kernels._sqp import sqp
 
 
 def convex_program(data, xp):
@@ -107,3 +109,14 @@ def test_derivatives_of_first_and_second_order():
     close(forward(t), expected, 1e-6)
     close(quick(jax.jacrev(solution))(t), expected, 1e-6)
     close(quick(jax.hessian(solution))(t), central_differences(forward, t), 1e-6)
+
+
+def test_wrong_multipliers_in_a_warm_start_do_not_change_the_minimum():
+    target, box = np.array([2.0, 1.0, -2.0]), Box(*np.repeat([[-5.0], [5.0], [10.0]], 3, axis=1))
+    program = jax.tree_util.Partial(lambda x: jnp.stack([jnp.sum((x - target) ** 2), jnp.sum(x**2) - 1]))
+    solve = lambda start, multiplier: sqp(program, start, box, multiplier[None], n_equalities=1)
+    starts = np.random.default_rng(0).uniform(0.2, 1, (40, 3)) * np.sign(target)
+    found = quick(jax.vmap(solve))(starts, np.logspace(0, 15, 40))
+    converged = found.status == Status.CONVERGED
+    close(found.x[converged] - target[None] / 3, 0, 1e-7)
+    assert converged[:27].all()  # Beyond 1e10 the solver may give up.

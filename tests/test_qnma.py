@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
@@ -74,3 +75,13 @@ def test_two_opposite_inequalities_act_as_an_equality():
     u, status = jrto.sweep(final, cases)
     assert (status == Status.CONVERGED).all()
     close(u - np.array([[2, 0.5]]) / 5**0.5, 0, 1e-6)
+
+
+def test_an_equality_beyond_the_trust_region_is_reached_at_the_optimum():
+    target, model = np.array([2.0, 1.0, -2.0]), lambda x: jnp.sum(x**2, keepdims=True)
+    cost = lambda x, y: jnp.sum((x - target) ** 2)
+    problem = jrto.Problem(model, cost, equalities=lambda x, y: y - 1, lower=[-5] * 3, upper=[5] * 3)
+    result = jrto.run(problem, model, jrto.QNMA(radius=0.01), u0=[3.0, 2.9, -3.2], steps=12)
+    first = np.argmax(np.abs(result.equalities[:, 0]) < 1e-6)
+    assert first > 3 and result.status == Status.CONVERGED
+    close(result.u[first], target / 3, 1e-6)
