@@ -83,7 +83,7 @@ def test_a_cycle_with_a_vector_signal_matches_scipy():
     assert problem.names.outputs == ("ahead[0]", "ahead[1]", "back[0]", "back[1]")
     close(network.signals(expected)["back"], expected[2:])
     with pytest.raises(ValueError, match="unless the network's `sizes`"):
-        Network(["u"], [mix, split])([0.7])
+        Network(["u"], [mix, split], sizes={"ahead": 2})([0.7])
 
 
 @pytest.mark.parametrize(
