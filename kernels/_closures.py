@@ -84,11 +84,12 @@ def hoist(
     return Hoisted(constants, _Code(closed.jaxpr, function))
 
 
+def program_length(jaxpr: Jaxpr) -> int:
+    """Its equations, with those of what it calls."""
+    return len(jaxpr.eqns) + sum(map(program_length, subjaxprs(jaxpr)))
+
+
 def count_equations(tree: Any) -> int:
-    """The length of all the traced functions in a PyTree, with what they call."""
-
-    def count(jaxpr: Jaxpr) -> int:
-        return len(jaxpr.eqns) + sum(map(count, subjaxprs(jaxpr)))
-
+    """The length of all the traced functions in a PyTree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Hoisted))
-    return sum(count(node.code.jaxpr) for node in nodes if isinstance(node, Hoisted))
+    return sum(program_length(node.code.jaxpr) for node in nodes if isinstance(node, Hoisted))

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from helpers import close, quick
 import jrto
 import jrto.problems
 from jrto import Status
+from jrto._sweeps import _batching
 
 
 def optimise(case):
@@ -95,3 +98,12 @@ def test_progress_goes_to_standard_error(capsys):
 def test_bad_cases(cases, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jrto.sweep(lambda case: case, cases)
+
+
+@pytest.mark.parametrize("longest", [30_000, 10])
+def test_only_a_short_program_becomes_one_kernel(monkeypatch, longest):
+    monkeypatch.setattr(_batching, "_LONGEST_KERNEL", longest)
+    monkeypatch.setattr(_batching, "_as_one_kernel", route := Mock(wraps=_batching._as_one_kernel))
+    roots = jrto.sweep(lambda a: jrto.kernels.find_root(lambda x: x**2 - a, 1.0).x, np.array([4.0, 9.0]))
+    close(roots, [2, 3])
+    assert route.called == (longest > 10)

@@ -16,12 +16,15 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..kernels._closures import program_length
 from ..kernels._compiling import compiler_options
 
 # XLA runs these through its own library, which a single kernel cannot call.
 _NEEDS_RUNTIME = ("custom_call", "sort", "fft", "scatter", "convolution", "cholesky", "triangular_solve", "all_")
 # Shallow loops end at about the same time, so a few cases can share the processor's vector lanes.
 _LANES = 16
+# In equations. A kernel's compile time grows faster than its length: a large flowsheet's would take many minutes.
+_LONGEST_KERNEL = 30_000
 
 
 def _loop_depth(jaxpr: Jaxpr) -> int:
@@ -90,7 +93,8 @@ def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -
     in_lanes = vectorize is None and not case.effects and depth <= 2 and size >= 1024 and size % _LANES == 0
     looped = functools.partial(map_in_blocks, one, _LANES) if in_lanes else serial
 
-    if jax.default_backend() == "cpu" and case.out_avals and runs_in_turn(case, vectorize):
+    fits = bool(case.out_avals) and program_length(case.jaxpr) <= _LONGEST_KERNEL
+    if jax.default_backend() == "cpu" and fits and runs_in_turn(case, vectorize):
         lowered = _jit_sharded(_as_one_kernel(looped), shards).lower(*chunk)
         text = lowered.as_text()
         if not any(f"stablehlo.{name}" in text for name in _NEEDS_RUNTIME):
