@@ -219,8 +219,9 @@ def sqp(
         # A short step proves little if stale multipliers or a released row have inflated the Hessian.
         before, after = (magnitude(estimate[:m] / units) for estimate in (old.multipliers, multipliers))
         trusted = (before + 1 < 10 * (after + 1)) & ~any_of((stiffness > 0) & ~kept & (before + 1 > 1e3))
-        # Those of a warm start inflate `units` too, so compare them with the cost's slope as well.
-        trusted &= before <= 1e3 * (after + magnitude(at.jacobian[0]) / sizes[0] + precision(x))
+        if m:
+            # Those of a warm start inflate `units` too, so compare them with the cost's slope as well.
+            trusted &= before <= 1e3 * (after + magnitude(at.jacobian[0]) / sizes[0] + precision(x))
         lengths = yardstick(box.scale, jnp.maximum(jnp.abs(x), jnp.abs(start)))
         distance, last_distance = magnitude(step * (box.scale / lengths)), magnitude(old.step * (box.scale / lengths))
         # If full steps shrink quadratically, the next one would be rounding, and need not be computed.
