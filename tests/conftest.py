@@ -1,16 +1,23 @@
 import gc
+from pathlib import Path
 
 import jax
 import pytest
+import quick_compiling
 
 import jrto  # noqa: F401  (turns on float64 before any test makes an array)
 
+quick_compiling.apply()
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite's time goes into tracing and compiling. The campaigns and `bench/` run with the optimiser on.
+# The suite's time goes into tracing and compiling. The long campaigns and `bench/` run with the optimiser on.
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(2_000_000, 50, 50)
 
-SLOWEST = "campaigns", "differentiation", "docs", "cli", "examples", "autopilot", "tennessee_eastman", "measuring"
+SLOWEST = {
+    *("autopilot", "campaigns", "cli", "differentiation", "docs", "examples"),
+    *("measuring", "methods", "network", "qnma", "scaling_out", "tennessee_eastman"),
+}
+MOST_MAPS = 15_000  # Linux allows 65,530. Below this, the next file may reuse what is compiled.
 
 
 def pytest_collection_modifyitems(items):
@@ -22,5 +29,7 @@ def pytest_collection_modifyitems(items):
 def _release_compiled_programs():
     """Each program maps thousands of small kernels, and a process may hold only so many maps."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()

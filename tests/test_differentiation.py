@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import central_differences, close, quick
+from helpers import central_differences, close, jacobian_and_differences, quick
 
 import jrto
 from jrto import Network, Status, Submodel
@@ -92,10 +92,9 @@ def test_the_convexification_is_differentiated_at_repeated_eigenvalues():
         method = jrto.MFCA("D", curvature_floor=0.5)
         return bowl(t, [0.0, -1.0], method, steps=2).u
 
-    t = np.array([-0.7, 1, 1])
-    expected = central_differences(quick(run), t)
+    found, expected = jacobian_and_differences(run, [-0.7, 1, 1])
     assert np.abs(expected[..., 0]).max() > 1e-3
-    close(quick(jax.jacrev(run))(t), expected, 1e-5)
+    close(found, expected, 1e-5)
 
 
 def scalar_run(curvature, centre, edge=jnp.inf, steps=6):

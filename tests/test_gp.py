@@ -21,7 +21,7 @@ def by_autodiff(a, along_a, b, along_b):
 
 
 def gram(*rows):
-    return np.asarray(jax.vmap(jax.vmap(by_autodiff, (None, None, 0, 0)), (0, 0, None, None))(*rows))
+    return np.asarray(quick(jax.vmap(jax.vmap(by_autodiff, (None, None, 0, 0)), (0, 0, None, None)))(*rows))
 
 
 def data(count, seed=0):
@@ -39,11 +39,17 @@ def test_agrees_with_numpy_on_values_and_derivatives(count):
         cross.T @ np.linalg.solve(matrix, y),
         gram(at, asked, at, asked) - cross.T @ np.linalg.solve(matrix, cross),
     )
-    process = GaussianProcess(KERNEL).condition(x, y, noise, directions)
-    close(process.predict(at[0]), (mean[0], covariance[0, 0]), 1e-9)
-    close(process.predict_gradient(at[0])[0], mean[1:], 1e-9)
-    close(process.predict_joint(at[0])[1], covariance, 1e-9)
-    close(process.log_marginal_likelihood(), multivariate_normal(cov=matrix).logpdf(y), 1e-9)
+
+    @quick
+    def answers(x, y, at):
+        gp = GaussianProcess(KERNEL).condition(x, y, noise, directions)
+        return gp.predict(at), gp.predict_gradient(at), gp.predict_joint(at), gp.log_marginal_likelihood()
+
+    value, gradient, joint, likelihood = answers(x, y, at[0])
+    close(value, (mean[0], covariance[0, 0]), 1e-9)
+    close(gradient[0], mean[1:], 1e-9)
+    close(joint[1], covariance, 1e-9)
+    close(likelihood, multivariate_normal(cov=matrix).logpdf(y), 1e-9)
 
 
 def test_unused_rows_and_conditioning_twice_change_nothing():
@@ -94,8 +100,8 @@ def test_compressed_predictions_stay_close_and_are_no_more_confident(capacity, s
 
     compressed = jax.tree.map(lambda leaf: leaf[0], quick(combine)(database, kernels))
     points = np.concatenate([x[:40], rng.uniform(-1, 1, (40, 2)) * LENGTHS])
-    mean, variance = jax.vmap(compressed.predict)(points)
-    full_mean, full_variance = jax.vmap(GaussianProcess(KERNEL).condition(x, y, 4e-4).predict)(points)
+    mean, variance = quick(jax.vmap(compressed.predict))(points)
+    full_mean, full_variance = quick(jax.vmap(GaussianProcess(KERNEL).condition(x, y, 4e-4).predict))(points)
     assert (np.abs(mean - full_mean) <= np.sqrt(full_variance)).all()
     assert (variance >= full_variance).all()
 

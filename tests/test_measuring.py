@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import central_differences, close, quick
+from helpers import close, jacobian_and_differences, quick
 
 import jrto
 from jrto import FiniteDifferences, Network, Status, Submodel
@@ -127,9 +127,9 @@ def test_a_run_is_differentiated_by_its_noise():
             problem(), outputs, u0=[0.8, 0.5, 0.2], gradients=FiniteDifferences(), noise=noise, key=1, steps=3
         ).u
 
-    expected = central_differences(quick(run), 1e-3, 1e-8)
+    found, expected = jacobian_and_differences(run, 1e-3, 1e-8)
     assert np.abs(expected).max() > 1
-    close(quick(jax.jacrev(run))(1e-3), expected, 1e-5, 1e-5)
+    close(found, expected, 1e-5, 1e-5)
 
 
 @pytest.mark.parametrize(
