@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array
 
+from ._names import Names
 from ._problem import (
     Model,
     Problem,
@@ -16,11 +19,12 @@ from ._problem import (
     traced,
     traced_plant,
 )
+from ._result import describe_batch
 from .kernels._nlp import minimise
-from .kernels._trees import Record
+from .kernels._status import Status
 
 
-class Optimum(Record):
+class Optimum(eqx.Module):
     """What `optimum` found.
 
     Attributes:
@@ -29,6 +33,7 @@ class Optimum(Record):
         multipliers: Those of the constraints, then of the equalities.
         bound_multipliers: One per input: positive at an upper bound, negative at a lower one.
         status: A `Status`.
+        names: The problem's names and units.
     """
 
     u: Array
@@ -36,6 +41,14 @@ class Optimum(Record):
     multipliers: Array
     bound_multipliers: Array
     status: Array
+    names: Names = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        if batch := describe_batch(self, "searches"):
+            return batch
+        names = self.names
+        inputs = ", ".join(map(names.quantity, names.inputs, np.asarray(self.u)))
+        return f"{Status(int(self.status)).name} at {inputs}: {names.quantity(names.cost, float(self.cost))}"
 
 
 def optimum(problem: Problem, plant: Model | None = None, *, u0: Any = None) -> Optimum:
@@ -53,4 +66,4 @@ def optimum_from(problem: Problem, start: Array) -> Optimum:
     """`optimum` for a traced problem."""
     counts = len(problem.names.constraints), len(problem.names.equalities)
     found = minimise(jax.tree_util.Partial(predict, problem), start, box_around(problem, start), *counts)
-    return Optimum(found.x, found.cost, found.multipliers, found.bound_multipliers, found.status)
+    return Optimum(found.x, found.cost, found.multipliers, found.bound_multipliers, found.status, problem.names)

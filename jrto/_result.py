@@ -1,6 +1,6 @@
 """The record of a run."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,6 +12,20 @@ from .kernels._status import Status
 
 if TYPE_CHECKING:
     import pandas
+
+
+def describe_batch(record: Any, noun: str) -> str | None:
+    """How a traced or batched record with a `status` prints; None for a single one."""
+    status = record.status
+    if not isinstance(status, jax.Array | np.ndarray | np.generic) or isinstance(status, jax.core.Tracer):
+        return eqx.tree_pformat(vars(record))
+    if not np.issubdtype(status.dtype, np.integer):  # As in a derivative or a mean.
+        return eqx.tree_pformat(vars(record), short_arrays=False)
+    if not status.ndim:
+        return None
+    codes, counts = np.unique(status, return_counts=True)
+    tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+    return f"{status.size} {noun}: {tally}"
 
 
 class Result(eqx.Module):
@@ -84,13 +98,18 @@ class Result(eqx.Module):
         pairs = zip(names.constraints + names.equalities, values, strict=True)
         return [names.quantity(name, value, 3) for name, value in pairs if abs(value) > 0]
 
+    def _worst_violations(self) -> list[str]:
+        """Those of the constraints that were larger than at the end, and more than rounding."""
+        found = []
+        for name, values in zip(self.names.constraints, np.asarray(self.constraints).T, strict=True):
+            rounding = np.finfo(values.dtype).eps ** 0.5 * np.abs(values).max()
+            if values.max() > max(values[-1], 0) + rounding:
+                found.append(f"{self.names.quantity(name, values.max(), 3)} at iteration {values.argmax()}")
+        return found
+
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(self.status, jax.core.Tracer):
-            return eqx.tree_pformat(vars(self))
-        if self.status.ndim:
-            codes, counts = np.unique(self.status, return_counts=True)
-            tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-            return f"{self.status.size} runs: {tally}"
+        if batch := describe_batch(self, "runs"):
+            return batch
         names, status = self.names, Status(int(self.status))
         u, cost = np.asarray(self.u), np.asarray(self.cost)
         lines = [
@@ -104,6 +123,8 @@ class Result(eqx.Module):
             lines.append(f"Active limits: {', '.join(self.active_limits) or 'none'}")
         elif violations := self._violations(-1):
             lines.append(f"Limits not met: {', '.join(violations)}")
+        if worst := self._worst_violations():
+            lines.append(f"Worst violations on the way: {', '.join(worst)}")
         if status == Status.NONFINITE and self.iterations == 0 and not np.isfinite(self.y[0]).all():
             lines.append("The plant's outputs are not finite at the start.")
         for name, share in zip(names.submodels, np.asarray(self.inconsistency), strict=True):

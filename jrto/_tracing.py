@@ -50,7 +50,7 @@ def trace(name: str, function: Callable[..., Any], *, scalar: bool = False, **ar
     if len(shapes[0]) > 1:
         raise ValueError(f"{name} must return a vector: expected one dimension, got shape {shapes[0]}")
     if overrun := _index_out_of_range(traced.code.jaxpr):
-        raise ValueError(f"{name} reads index {overrun[0]} of an array of length {overrun[1]}; it was given {given}")
+        raise ValueError(f"{name} failed for {given}: index {overrun[0]} is outside an array of length {overrun[1]}")
     return traced
 
 

@@ -23,7 +23,7 @@ def make(**changes):
         ({"lower": [0, np.nan]}, "leave no value for u2"),
         ({"lower": "low"}, "lower must be a number"),
         ({"cost": lambda x, y: y}, "the cost must return a scalar"),
-        ({"cost": lambda x, y: y[2]}, "the cost reads index 2 of an array of length 2"),
+        ({"cost": lambda x, y: y[2]}, "the cost failed .*: index 2 is outside an array of length 2"),
         ({"cost": lambda x, y: y["yield"]}, "index them by position"),
         ({"model": lambda x: find_root(lambda z: z - x, x)}, "its result's `.x`"),
         ({"cost": lambda y: y[0]}, "the cost failed"),
@@ -98,3 +98,13 @@ def test_result_as_text_and_table():
     table = result.to_dataframe()
     assert list(table.columns) == ["flow", "y1", "cost", "gain"] and len(table) == 11
     close(table["flow"][:3], [0, 0.4, 1])
+
+
+def test_an_optimum_prints_its_status_names_and_units():
+    problem = jrto.Problem(
+        lambda x: (x - 2) ** 2, lambda x, y: y[0] + 3, lower=0, upper=5, input_names=["flow"], units={"flow": "t/h"}
+    )
+    best = jrto.optimum(problem)
+    assert repr(best) == "CONVERGED at flow = 2 t/h: cost = 3"
+    assert repr(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), best)) == "2 searches: 2 CONVERGED"
+    assert "0.5" in repr(jax.tree.map(lambda leaf: leaf + 0.5, best))

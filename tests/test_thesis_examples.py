@@ -63,9 +63,11 @@ def test_3_1():
     bold = run("example-3.1", jrto.MFCA("D"))
     close(bold.u[:3, 0], [0.2, 0.28, 1], 1e-5)
     close(bold.constraints[2], [8], 1e-5)
+    assert "Worst violations on the way: g1 = 8 at iteration 2" in repr(bold)
     careful = run("example-3.1", jrto.KMFCA("D"))
     close(careful.u[:6, 0], [0.2, 0.28, 0.677574, 0.705928, 0.723067, 0.723281], 1e-5)
     assert careful.constraints.max() < 1e-8 and careful.status == Status.CONVERGED
+    assert "violations" not in repr(careful)
 
 
 SHARED = [(0.05, 0.05), (0.0836, 0.045), (0.437537, 0), (0.892571, 0.254084), (0.657358, 0.635837)]
