@@ -17,9 +17,9 @@ def central_differences(function, x, step=1e-6):
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
 
 
-def jacobian_and_differences(function, x, step=1e-6, mode=jax.jacrev):
-    """The Jacobian by `mode`, and by central differences of the values. One compiled program gives both."""
-    both = quick(mode(lambda x: (function(x),) * 2, has_aux=True))
+def jacobian_and_differences(function, x, step=1e-6):
+    """The Jacobian in reverse mode, and by central differences of the values. One compiled program gives both."""
+    both = quick(jax.jacrev(lambda x: (function(x),) * 2, has_aux=True))
     return both(np.asarray(x, float))[0], central_differences(lambda x: both(x)[1], x, step)
 
 
