@@ -13,15 +13,22 @@ from ._measure import Measurement, describe_machine, measure_apart
 WORKLOADS = ("network", "reactor", "gradient", "scaling", "devices")
 
 
+def _speed(row: Measurement, baseline: Measurement) -> str:
+    """In words, since a bare ratio could be one of times or of speeds."""
+    ratio = baseline.cpu_per_case / row.cpu_per_case
+    digits = f"{ratio:,.2f}" if ratio >= 1 else f"{ratio:#.3g}"
+    return f"{digits} times as fast"
+
+
 def _print_table(title: str, rows: dict[str, Measurement], baseline: str) -> None:
     print(f"\n{title}")
     print(f"{'':26}{'cases':>11}{'failed':>8}{'CPU s':>8}{'wall s':>8}{'compile s':>11}{'peak MB':>9}", end="")
-    print(f"{'CPU µs/case':>13}  against {baseline}")
+    print(f"{'CPU µs/case':>13}  against {baseline!r}, by CPU time")
     for name, row in rows.items():
-        ratio = row.cpu_per_case / rows[baseline].cpu_per_case
+        speed = "the baseline" if name == baseline else _speed(row, rows[baseline])
         print(
             f"{name:26}{row.cases:11,}{row.failed:8}{row.cpu:8.2f}{row.wall:8.2f}{row.compile:11.1f}{row.peak_mb:9.0f}"
-            f"{1e6 * row.cpu_per_case:13,.2f}  {f'{ratio:.2f}' if ratio > 0.5 else f'1/{1 / ratio:.1f}'}"
+            f"{1e6 * row.cpu_per_case:13,.2f}  {speed}"
         )
 
 

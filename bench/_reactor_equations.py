@@ -37,13 +37,13 @@ def criteria(s: ca.SX, y: ca.SX) -> tuple[ca.SX, ca.SX]:
 class SteadyState:
     """Newton's method on the model, given its kinetics, or on the plant. Only unsettled cases go on."""
 
-    def __init__(self, *, of_plant: bool) -> None:
+    def __init__(self, *, of_plant: bool, compiled: bool) -> None:
         s, r, kinetics = ca.SX.sym("s", 3), ca.SX.sym("r", 3 if of_plant else 2), ca.SX.sym("kinetics", 4)
         balances = (plant(s, r) if of_plant else model(s, r, kinetics))[0]
         step = ca.solve(ca.jacobian(balances, r), balances)
         # Two steps a call halve Python's share.
         last = ca.substitute(step, r, r - step)
-        self._steps = mapped_expressions([s, r, kinetics], [r - step - last, ca.norm_1(last)])
+        self._steps = mapped_expressions([s, r, kinetics], [r - step - last, ca.norm_1(last)], compiled=compiled)
 
     def __call__(self, s: np.ndarray, guess: np.ndarray, kinetics: np.ndarray) -> np.ndarray:
         rates, rows = guess.copy(), np.arange(len(s))
@@ -62,7 +62,7 @@ def _slope(values: ca.SX, s: ca.SX, r: ca.SX, balances: ca.SX) -> ca.SX:
     return ca.jacobian(values, s) + ca.jacobian(values, r) @ rates_slope
 
 
-def expansion() -> Mapped:
+def expansion(*, compiled: bool) -> Mapped:
     """From settled rates: the outputs' modifiers; the cost's gradient and Hessian; the limit's tangent and Hessian."""
     s, r, q, kinetics = (ca.SX.sym("x", size) for size in (3, 2, 3, 4))
     (balances, y), (plant_balances, measured) = model(s, r, kinetics), plant(s, q)
@@ -72,4 +72,5 @@ def expansion() -> Mapped:
     gradient, normal = (_slope(value, s, r, balances).T for value in (cost, limit))
     outputs = [held, gradient, _slope(gradient, s, r, balances), ca.vertcat(limit, normal)]
     outputs.append(_slope(normal, s, r, balances))
-    return mapped_expressions([s, r, q, kinetics], ca.substitute(outputs, [held, anchor], [ca.densify(modifiers), s]))
+    anchored = ca.substitute(outputs, [held, anchor], [ca.densify(modifiers), s])
+    return mapped_expressions([s, r, q, kinetics], anchored, compiled=compiled)

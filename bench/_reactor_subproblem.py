@@ -43,7 +43,7 @@ class Target(NamedTuple):
 
 
 class Subproblem:
-    def __init__(self) -> None:
+    def __init__(self, *, compiled: bool) -> None:
         fields = Setting(*map(ca.SX.sym, Setting._fields, (3, 4, 12, 9, 4, 1, 4, 2)))
         u, p = fields.u, ca.vertcat(*fields)
         # The target and the filtered point, each with its rates; the branch's 1/K as a law, and its ends.
@@ -61,10 +61,10 @@ class Subproblem:
         added = [w_balances, weight * (w[:3] - u) - move, w_limit - _MARGIN, branch[4] - sigma, sigma - branch[5]]
         filtered = {"x": ca.vertcat(x, w), "p": ca.vertcat(p, branch), "f": cost, "g": ca.vertcat(own, *added)}
 
-        self._free = Sqp({"x": x, "p": p, "f": cost, "g": own}, inequalities=[2])
-        self._filtered = Sqp(filtered, inequalities=[2, 8, 9, 10])
-        self._limit = mapped_expressions([w, p], [w_limit])
-        self.settle = SteadyState(of_plant=False)
+        self._free = Sqp({"x": x, "p": p, "f": cost, "g": own}, inequalities=[2], compiled=compiled)
+        self._filtered = Sqp(filtered, inequalities=[2, 8, 9, 10], compiled=compiled)
+        self._limit = mapped_expressions([w, p], [w_limit], compiled=compiled)
+        self.settle = SteadyState(of_plant=False, compiled=compiled)
 
     def solve(self, setting: Setting, warm: np.ndarray, nonconvex: np.ndarray) -> Target:
         """One round. Where a `nonconvex` limit is seen to matter, the round is left unfinished for the next."""

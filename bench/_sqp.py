@@ -47,7 +47,7 @@ def _convex_hessian(program: dict[str, ca.SX], equalities: list[int], inequaliti
     return ca.Function("hessian", [x, p, weight, duals], [ca.diagcat(convex, rest)], {"cse": True})
 
 
-def _mapped_solver(program: dict[str, ca.SX], equalities: list[int], options: dict[str, Any]) -> Mapped:
+def _mapped_solver(program: dict[str, ca.SX], equalities: list[int], options: dict[str, Any], compiled: bool) -> Mapped:
     x, p, f, g = (program[key] for key in "xpfg")
     size, n = x.numel(), x.numel() - len(equalities)
     lbg = ca.DM([0 if row in equalities else -np.inf for row in range(g.numel())])
@@ -65,17 +65,19 @@ def _mapped_solver(program: dict[str, ca.SX], equalities: list[int], options: di
     solver, start = ca.nlpsol("solver", "sqpmethod", program, _OPTIONS | options), fit(x0, p0, duals0)
     end = solver(x0=x0, p=p0, lam_x0=start[:size], lam_g0=start[size:], lbx=0, ubx=1, lbg=lbg, ubg=0)
     found = ca.vertcat(end["lam_x"], end["lam_g"])
-    return Mapped(ca.Function("solve", [x0, p0, duals0], [end["x"], end["g"], found, judge(end["x"], p0, found)]))
+    errors = judge(end["x"], p0, found)
+    solve = ca.Function("solve", [x0, p0, duals0], [end["x"], end["g"], found, errors])
+    return Mapped(solve, compiled=compiled)
 
 
 class Sqp:
     """Solves for 0 ≤ x ≤ 1, g ≤ 0 in the rows `inequalities`, and g = 0 in the others."""
 
-    def __init__(self, program: dict[str, ca.SX], inequalities: list[int]) -> None:
+    def __init__(self, program: dict[str, ca.SX], inequalities: list[int], *, compiled: bool) -> None:
         equalities = [row for row in range(program["g"].numel()) if row not in inequalities]
         convex = {"hess_lag": _convex_hessian(program, equalities, inequalities)}
-        self._newton = _mapped_solver(program, equalities, _NEWTON)
-        self._rescues = [_mapped_solver(program, equalities, options | convex) for options in _RESCUES]
+        self._newton = _mapped_solver(program, equalities, _NEWTON, compiled)
+        self._rescues = [_mapped_solver(program, equalities, options | convex, compiled) for options in _RESCUES]
 
     def __call__(self, x: np.ndarray, p: np.ndarray, duals: np.ndarray, cold: np.ndarray) -> list[np.ndarray]:
         """x, g, the multipliers of both, and the errors in feasibility and stationarity.

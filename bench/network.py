@@ -1,19 +1,19 @@
 """Study 1, scenario 3, cost φ4, structure B, the adaptive gain, and at most 20 iterations.
 
-jrto and SciPy stop a case once it has converged, and the hand-written kernel never does. CasADi is timed both ways.
+All but the hand-written kernel stop a case once it has converged.
 """
 
 import itertools
 
 import numpy as np
 
-TITLE = "Two submodels in series, structure B, adaptive gain, 20 iterations"
+TITLE = "Two submodels in series, structure B, adaptive gain, up to 20 iterations"
 STEPS, TOLERANCE, STOP = 20, 1e-6, 2e-8
-BASELINE = "CasADi, mapped sqpmethod"
+BASELINE = "CasADi, compiled"
 CONTENDERS = {
     "jrto": ("network_jrto:prepare", 513_216),
-    BASELINE: ("network_peers:mapped_casadi", 10_000, False),
-    "CasADi, stopping early": ("network_peers:mapped_casadi", 10_000, True),
+    BASELINE: ("network_peers:mapped_casadi", 50_000, True),
+    "CasADi, interpreted": ("network_peers:mapped_casadi", 10_000, False),
     "SciPy, SLSQP in a loop": ("network_peers:scipy_loop", 500),
     "JAX by hand": ("network_by_hand:prepare", 513_216),
 }

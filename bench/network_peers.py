@@ -17,9 +17,7 @@ def _convexified(v: Any, u: Any, first: Any, second: Any, lift: Any) -> tuple[An
     return value + lift * (v - u) ** 2 / 2, slope + lift * (v - u)
 
 
-def _iterate(
-    rows: np.ndarray, solve: Callable[[np.ndarray], np.ndarray], drop_converged: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
+def _iterate(rows: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     u = rows[:, 6].copy()
     last, last_target, gain, live = u.copy(), u.copy(), np.full_like(u, 0.1), np.arange(len(u))
     for _ in range(STEPS):
@@ -29,14 +27,13 @@ def _iterate(
         gain[live] = adaptive_gain(np, here - last[live], target - last_target[live], gain[live])
         last[live], last_target[live] = here, target
         u[live] = np.clip(here + gain[live] * (target - here), -1, 1)
-        moving = live[~(np.maximum(abs(target - here), abs(u[live] - here)) <= STOP)]
-        live = moving if drop_converged else live
+        live = live[~(np.maximum(abs(target - here), abs(u[live] - here)) <= STOP)]
         if not live.size:
             break
-    return last[:, None], ~np.isin(np.arange(len(u)), moving)
+    return last[:, None], ~np.isin(np.arange(len(u)), live)
 
 
-def mapped_casadi(count: int, drop_converged: bool) -> Callable[[], Any]:
+def mapped_casadi(count: int, compiled: bool) -> Callable[[], Any]:
     v, parameters, rows = casadi.SX.sym("v"), casadi.SX.sym("p", 4), cases(count)
     program = {"x": v, "p": parameters, "f": _convexified(v, *casadi.vertsplit(parameters))[0]}
     options: dict[str, Any] = dict.fromkeys(
@@ -45,8 +42,9 @@ def mapped_casadi(count: int, drop_converged: bool) -> Callable[[], Any]:
     options |= {"qpsol": "qrqp", "qpsol_options": dict.fromkeys(["print_header", "print_iter", "print_info"], False)}
     solver = casadi.nlpsol("solver", "sqpmethod", program, options | {"tol_du": 1e-8, "tol_pr": 1e-8})
     p = casadi.MX.sym("p", 4)
-    mapped = Mapped(casadi.Function("target", [p], [solver(x0=p[0], p=p, lbx=-1, ubx=1)["x"]]))
-    return lambda: _iterate(rows, lambda p: mapped(p.T)[0][:, 0], drop_converged)
+    target = solver(x0=p[0], p=p, lbx=-1, ubx=1)["x"]
+    mapped = Mapped(casadi.Function("target", [p], [target]), compiled=compiled)
+    return lambda: _iterate(rows, lambda p: mapped(p.T)[0][:, 0])
 
 
 def scipy_loop(count: int) -> Callable[[], Any]:

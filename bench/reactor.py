@@ -8,8 +8,12 @@ import numpy as np
 TITLE = "Williams–Otto reactor, KMFCaA with structure I, to 1e-6 of each range"
 STEPS, STOP, TOLERANCE = 40, 1e-6, 2.5e-4
 START = np.array([3.460756, 8.211417, 81.145658])
-BASELINE = "CasADi, mapped sqpmethod"
-CONTENDERS = {"jrto": ("reactor:prepare", 10_000), BASELINE: ("reactor_casadi:prepare", 200)}
+BASELINE = "CasADi, compiled"
+CONTENDERS = {
+    "jrto": ("reactor:prepare", 10_000),
+    BASELINE: ("reactor_casadi:prepare", 4_000, True),
+    "CasADi, interpreted": ("reactor_casadi:prepare", 1_000, False),
+}
 
 
 def variants(count: int) -> np.ndarray:

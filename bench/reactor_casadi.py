@@ -47,8 +47,10 @@ def _gain_law(state: _State) -> np.ndarray:
 
 
 class _Peer:
-    def __init__(self) -> None:
-        self._subproblem, self._expand, self._plant = Subproblem(), expansion(), SteadyState(of_plant=True)
+    def __init__(self, *, compiled: bool) -> None:
+        self._subproblem = Subproblem(compiled=compiled)
+        self._expand = expansion(compiled=compiled)
+        self._plant = SteadyState(of_plant=True, compiled=compiled)
 
     def _step(self, state: _State) -> tuple[_State, np.ndarray, np.ndarray]:
         """The next state, and which cases have converged or failed at the present one."""
@@ -96,5 +98,5 @@ class _Peer:
         return LOWER + RANGE * ends, converged, iterations
 
 
-def prepare(count: int) -> Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    return functools.partial(_Peer().run, variants(count))
+def prepare(count: int, compiled: bool) -> Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    return functools.partial(_Peer(compiled=compiled).run, variants(count))
