@@ -33,6 +33,7 @@ from ._sweeps._sweep import sweep
 from ._three_level import ThreeLevel
 from ._tune import Tuning, tune
 from .kernels import Status
+from .kernels._compiling import Backend, jit, last_backend, use_backend
 
 __all__ = [
     "ISO",
@@ -44,6 +45,7 @@ __all__ = [
     "Advice",
     "Analysis",
     "Autopilot",
+    "Backend",
     "Benchmark",
     "Bins",
     "Comparison",
@@ -81,7 +83,9 @@ __all__ = [
     "external",
     "grid",
     "inconsistency",
+    "jit",
     "kernels",
+    "last_backend",
     "load_sweep",
     "optimum",
     "plot_comparison",
@@ -96,4 +100,5 @@ __all__ = [
     "simulate",
     "sweep",
     "tune",
+    "use_backend",
 ]

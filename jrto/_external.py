@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from jax.experimental import io_callback
 from jaxtyping import Array
 
 from .kernels._arguments import as_vector, checked_count
+from .kernels._compiling._fingerprint import Fingerprint, Same
 
 _log = logging.getLogger("jrto")
 _plant_parts: contextvars.ContextVar[list["External"] | None] = contextvars.ContextVar("plant_parts", default=None)
@@ -36,6 +38,8 @@ class External:
     def __init__(self, function: Callable[[np.ndarray], Any], n_outputs: int, scale: np.ndarray | None) -> None:
         self._function, self._n_outputs, self._scale = function, n_outputs, scale
         self.error: BaseException | None = None
+        # Compiled code is reused while it would call this very object, whatever state the function keeps.
+        self._fingerprint = Fingerprint("external", (Same(self),))
 
     def __call__(self, x: Any) -> Array:
         x = as_vector(x, "x")
@@ -97,10 +101,21 @@ class External:
             return derivative(order, np.zeros_like(start)).astype(x.dtype)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Differences:
+    """A callback that equals the last one for the same derivative, so that a second run need not compile."""
+
+    function: External
+    order: int
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return self.function._differences(self.order, x)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _derivative(function: External, order: int, x: Array) -> Array:
     shape = jax.ShapeDtypeStruct((function._n_outputs, *[x.size] * order), x.dtype)
-    return jax.pure_callback(functools.partial(function._differences, order), shape, x, vmap_method="sequential")
+    return jax.pure_callback(_Differences(function, order), shape, x, vmap_method="sequential")
 
 
 @_derivative.defjvp

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 from jaxtyping import Array
 
+from ._compiling._fingerprint import fingerprint
+
 _LONG = 20  # Equations.
 
 
 class _Code:
-    """A traced program. Two are equal if the same function gave the same text, so `jit` compiles once."""
+    """A traced program. Two are equal if their operations, inner constants and derivative rules are."""
 
-    def __init__(self, jaxpr: Jaxpr, origin: Callable[..., Any]) -> None:
+    def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
-        # The text omits derivative rules and callbacks, so the function's identity counts too.
-        leaves, self._layout = jax.tree.flatten(origin)
-        self._callables = [leaf for leaf in leaves if callable(leaf)]
+        self._fingerprint = fingerprint(jaxpr, with_rules=True)
 
     @functools.cached_property
     def call(self) -> Callable[..., Array]:
@@ -35,16 +35,11 @@ class _Code:
 
         return jax.jit(evaluate) if len(jaxpr.eqns) > _LONG else evaluate
 
-    @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
-        identities = [(id(getattr(f, "__func__", f)), id(getattr(f, "__self__", None))) for f in self._callables]
-        return self._layout, identities, str(self.jaxpr)
-
     def __hash__(self) -> int:
-        return len(self.jaxpr.eqns)
+        return hash(self._fingerprint.digest)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Code) and self._key == other._key)
+        return isinstance(other, _Code) and self._fingerprint == other._fingerprint
 
 
 class Hoisted(eqx.Module):
@@ -81,7 +76,7 @@ def hoist(
 
     closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
     constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
-    return Hoisted(constants, _Code(closed.jaxpr, function))
+    return Hoisted(constants, _Code(closed.jaxpr))
 
 
 def program_length(jaxpr: Jaxpr) -> int:

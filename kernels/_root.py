@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ._arguments import as_floats, as_vector
 from ._closures import hoist
+from ._compiling import compiled
 from ._implicit import Function, implicit_root
 from ._linalg import inverse
 from ._small import all_finite, all_of, divide, magnitude, matvec, precision
@@ -50,6 +51,7 @@ def _start(guess: Array) -> _Newton:
     return _Newton(guess, zero, jnp.diag(zero), jnp.ones((), guess.dtype), jnp.int32(Status.RUNNING), jnp.int32(0))
 
 
+@compiled
 def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | None = None) -> _Newton:
     """Deuflhard's damping: a trial must shorten the Newton step, which no scaling of the equations changes."""
     tolerance = precision(guess, 0.5)
@@ -101,6 +103,7 @@ class _Path(NamedTuple):
     steps: Array
 
 
+@compiled
 def _continued(residual: Partial, nominal: Any, guess: Array, max_steps: int, max_move: Array | None) -> _Newton:
     """Moves the residual's parameters from the nominal ones in one jump, or else in strides that halve on failure."""
 

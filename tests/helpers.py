@@ -1,12 +1,9 @@
 import jax
 import numpy as np
 
-from jrto.kernels._compiling import compiler_options
+import jrto
 
-
-def quick(function):
-    """`jit` with the shortest compile time."""
-    return jax.jit(function, compiler_options=compiler_options(optimise=False))
+quick = jrto.jit
 
 
 def central_differences(function, x, step=1e-6):

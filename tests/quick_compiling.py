@@ -26,7 +26,7 @@ def apply():
 
 
 if __name__ == "__main__":
-    from jrto.kernels._compiling import _is_known, compiler_options
+    from jrto.kernels._compiling._xla import _is_known, compiler_options
 
     known = compiler_options(optimise=True) | {flag: value for flag, value in _FLAGS.items() if _is_known(flag, value)}
     print(*(f"--{flag}={str(value).lower() if isinstance(value, bool) else value}" for flag, value in known.items()))

@@ -1,5 +1,3 @@
-from unittest.mock import Mock
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ from helpers import close, quick
 import jrto
 import jrto.problems
 from jrto import Status
-from jrto._sweeps import _batching
 
 
 def optimise(case):
@@ -100,10 +97,10 @@ def test_bad_cases(cases, message):
         jrto.sweep(lambda case: case, cases)
 
 
-@pytest.mark.parametrize("longest", [30_000, 10])
-def test_only_a_short_program_becomes_one_kernel(monkeypatch, longest):
-    monkeypatch.setattr(_batching, "_LONGEST_KERNEL", longest)
-    monkeypatch.setattr(_batching, "_as_one_kernel", route := Mock(wraps=_batching._as_one_kernel))
-    roots = jrto.sweep(lambda a: jrto.kernels.find_root(lambda x: x**2 - a, 1.0).x, np.array([4.0, 9.0]))
+@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.parametrize("vectorize", [None, True, False])
+def test_a_solver_is_swept_on_either_back_end(backend, vectorize):
+    with jrto.use_backend(backend):
+        roots = jrto.sweep(lambda a: jrto.kernels.find_root(lambda x: x**2 - a, 1.0).x, [4.0, 9], vectorize=vectorize)
     close(roots, [2, 3])
-    assert route.called == (longest > 10)
+    assert jrto.last_backend().name == backend

@@ -5,24 +5,16 @@ import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from ..kernels._compiling import compiler_options
+from ..kernels._compiling import compiled
 from ._core import Core, Experiment, Verdict
 
 
-@functools.cache
-def _compiled(name: str) -> Any:
-    jit: Any = eqx.filter_jit
-    # Only absorbing takes long enough, in a replay, to repay the longer compilation.
-    options = compiler_options(optimise=name == "absorb")
-    return jit(lambda core, *arguments: getattr(core, name)(*arguments), compiler_options=options)
-
-
+@compiled
 def call(core: Core, name: str, *arguments: Any) -> Any:
-    return _compiled(name)(core, *arguments)
+    return getattr(core, name)(*arguments)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

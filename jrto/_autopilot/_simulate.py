@@ -165,7 +165,7 @@ def simulate(
     return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
 
 
-@functools.partial(compiled, optimise=True)
+@functools.partial(compiled, runs_long=True)
 def _campaign(
     core: Core,
     state: Any,

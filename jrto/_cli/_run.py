@@ -7,9 +7,7 @@ import jax
 import numpy as np
 
 import jrto
-from jrto import problems
 
-from ._cache import call_cached
 from ._output import print_json, print_table, print_text
 
 
@@ -17,7 +15,7 @@ def show_run(
     name: str, benchmark: jrto.Benchmark, method: jrto.Method, options: dict[str, Any], as_json: bool, plot: Path | None
 ) -> bool:
     """Runs and prints. Returns whether the run converged."""
-    result = jax.device_get(_run(name, benchmark, method, options))
+    result = jax.device_get(jrto.run(benchmark.problem, benchmark.plant, method, u0=benchmark.u0, **options))
     structure = "".join(method.structure)
     if as_json:
         print_json({"name": name, "method": type(method).__name__, "structure": structure, **_record(result)})
@@ -28,19 +26,6 @@ def show_run(
     if plot is not None:
         jrto.plot_run(benchmark.problem, result).savefig(plot, dpi=150)
     return bool(result.status == jrto.Status.CONVERGED)
-
-
-def _run(name: str, benchmark: jrto.Benchmark, method: jrto.Method, options: dict[str, Any]) -> jrto.Result:
-    if name not in problems.names() or set(options) != {"steps"} or isinstance(method, jrto.TwoStep):
-        return jrto.run(benchmark.problem, benchmark.plant, method, u0=benchmark.u0, **options)
-
-    def arrays(u0: jax.Array, settings: list[jax.Array]) -> dict[str, Any]:
-        result = jrto.run(benchmark.problem, benchmark.plant, jax.tree.unflatten(layout, settings), u0=u0, **options)
-        return {key: value for key, value in vars(result).items() if key != "names"}
-
-    leaves, layout = jax.tree.flatten(method)
-    fields = call_cached(("run", name, repr(method), options), arrays, benchmark.u0, leaves)
-    return jrto.Result(**fields, names=benchmark.problem.names)
 
 
 def _print_iterations(result: jrto.Result) -> None:

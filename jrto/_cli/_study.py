@@ -1,7 +1,6 @@
 """`jrto study`"""
 
 import contextlib
-import os
 from pathlib import Path
 from typing import Any
 
@@ -44,10 +43,6 @@ def show_study(
 ) -> None:
     if float32:
         jax.config.update("jax_enable_x64", False)
-    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        # One device keeps one core busy.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        jax.config.update("jax_num_cpu_devices", cores or 1)
     studies, comparisons = _load_studies(name, quick), []
     cluster = contextlib.nullcontext() if scheduler is None else _client(scheduler)
     with cluster as executor, progress_bar(f"Study {name}", len(studies), None) as advance:

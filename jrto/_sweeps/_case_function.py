@@ -1,7 +1,5 @@
 """A swept function as a program on flat arrays, remembered so that a second sweep does not compile."""
 
-import collections
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,33 +7,40 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from .._tracing import refuse_untraceable
-from ..kernels._compiling import has_tracers
+from ..kernels._compiling._fingerprint import comparable
+from ..kernels._compiling._recent import Recent
+from ..kernels._compiling._traced import PROGRAMS_KEPT, Call, Traced, name_of, signature, split_arrays
 from ._batching import compile_chunk, count_shards
 
-_REMEMBERED = 32
 _LOCK = threading.RLock()  # So that an executor's threads compile once between them.
 
 
 class CaseFunction:
-    """A function of one case, traced, with its compiled maps."""
+    """A function of one case, traced. `example` has the shapes and types of its outputs."""
 
-    def __init__(self, fn: Callable[[Any], Any], case: Any) -> None:
-        arrays, rest = eqx.partition(case, eqx.is_array)
-        self.fn = fn  # Held, so that no other function takes its identity.
-        self.program: ClosedJaxpr
+    def __init__(self, name: str, call: Call) -> None:
+        self._traced = Traced(name, call, eqx.is_array_like, for_many_cases=True)
         try:
-            self.program, outputs = jax.make_jaxpr(lambda a: fn(eqx.combine(a, rest)), return_shape=True)(arrays)
+            self.program = self._traced.jaxpr
         except (TypeError, IndexError) as error:
             refuse_untraceable("the swept function", error)
             raise
-        self.example = outputs
-        self.outputs = functools.partial(jax.tree.unflatten, jax.tree.structure(outputs))
-        self._compiled: dict[tuple[int, bool | None], Callable[..., list[Any]]] = {}
+        self.outputs = self._traced.outputs.filled
+        self.example = self.outputs([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.program.out_avals])
 
-    def start(self, arrays: list[Any], chunk: int, vectorize: bool | None) -> Callable[[], list[np.ndarray]]:
+    def runs_natively(self) -> bool:
+        """Chooses the back end."""
+        with _LOCK:
+            return self._traced.executable.backend(self._traced.trace).name == "native"
+
+    def map_natively(self, arrays: list[Any], expected: int, threads: int, vectorize: bool | None) -> list[np.ndarray]:
+        """The outputs of some of the `expected` cases."""
+        executable, in_lanes = self._traced.executable, vectorize is not False
+        return executable.map(self._traced.trace, arrays, expected=expected, threads=threads, in_lanes=in_lanes)
+
+    def start_on_xla(self, arrays: list[Any], chunk: int, vectorize: bool | None) -> Callable[[], list[np.ndarray]]:
         """Starts on at most `chunk` cases, and returns a function that waits for their outputs."""
         size, shards = len(arrays[0]), count_shards(self.program, chunk)
         # Padding with the last case keeps the compiled shape, but would repeat an external plant's experiments.
@@ -43,31 +48,35 @@ class CaseFunction:
         if padded > size:
             arrays = [array[np.minimum(np.arange(padded), size - 1)] for array in arrays]
         with _LOCK:
-            if (padded, vectorize) not in self._compiled:
-                self._compiled[padded, vectorize] = compile_chunk(self.program, arrays, vectorize)
-        outputs = self._compiled[padded, vectorize](*arrays)
+            program = self._traced.on_xla((padded, vectorize), lambda jaxpr: compile_chunk(jaxpr, arrays, vectorize))
+        outputs = program(*arrays)
         return lambda: [np.asarray(output)[:size] for output in outputs]
 
 
-_recent: collections.OrderedDict[Any, CaseFunction] = collections.OrderedDict()
+class _Fixed:
+    """Hides the arrays of a function that is a PyTree, since they are the same for all cases."""
+
+    def __init__(self, fn: Callable[[Any], Any]) -> None:
+        self._fn = fn
+
+    def __call__(self, case: Any) -> Any:
+        return self._fn(case)
+
+    def __hash__(self) -> int:
+        return hash(comparable(self._fn))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and comparable(self._fn) == comparable(other._fn)
 
 
-def _identity(fn: Callable[[Any], Any]) -> Any:
-    try:
-        hash(fn)
-    except TypeError:  # As for a module that holds arrays.
-        return id(fn)
-    return fn
+_recent: Recent[CaseFunction] = Recent(PROGRAMS_KEPT)
 
 
 def case_function(fn: Callable[[Any], Any], case: Any) -> CaseFunction:
-    leaves, layout = jax.tree.flatten(case)
-    forms = tuple((leaf.shape, str(leaf.dtype)) if eqx.is_array(leaf) else _identity(leaf) for leaf in leaves)
-    key = _identity(fn), layout, forms, jax.enable_x64.value
+    skeleton, arrays = split_arrays((_Fixed(fn), (case,), {}), eqx.is_array)
+    call = Call(skeleton, tuple(map(jax.typeof, arrays)))
     with _LOCK:
-        result = _recent.pop(key, None) or CaseFunction(fn, case)
-        if not has_tracers(result.program.consts):
-            _recent[key] = result
-        if len(_recent) > _REMEMBERED:
-            _recent.popitem(last=False)
-    return result
+        if (function := _recent.find(signature(call))) is None:
+            function = CaseFunction(name_of(fn), call)
+            _recent.keep(signature(call), function)
+    return function

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._case_function import case_function
+from ..kernels._compiling import use_backend
+from ._case_function import CaseFunction, case_function
 from ._cases import arrays_of
 from ._grid import Grid
 from ._reductions import Reduction
@@ -31,15 +32,28 @@ class Job:
     fn: Callable[[Any], Any]
     example: Any
     grid: Grid | None
+    count: int
     chunk: int
     vectorize: bool | None
     reductions: list[Reduction] | None
+    backend: str  # As asked for. A worker chooses for its own hardware.
+    threads: int
+
+    @functools.cached_property
+    def _function(self) -> CaseFunction:
+        return case_function(self.fn, self.example)
 
     def start(self, span: range, arrays: list[Any] | None) -> Callable[[], list[np.ndarray]]:
         if arrays is None:
             assert self.grid is not None
             arrays = arrays_of(self.grid[span.start : span.stop])
-        wait = case_function(self.fn, self.example).start(arrays, self.chunk, self.vectorize)
+        with use_backend(self.backend):
+            runs_natively = self._function.runs_natively()
+        if runs_natively:
+            outputs = self._function.map_natively(arrays, self.count, self.threads, self.vectorize)
+            wait = lambda: outputs
+        else:
+            wait = self._function.start_on_xla(arrays, self.chunk, self.vectorize)
         return wait if self.reductions is None else lambda: summed(self.reductions or [], wait())
 
 
@@ -91,7 +105,7 @@ def computed_on(
     import cloudpickle
 
     key, float64, waiting = uuid.uuid4().hex, jax.enable_x64.value, iter(tasks)
-    pickled = functools.cache(lambda: cloudpickle.dumps(job))
+    pickled = functools.cache(lambda: cloudpickle.dumps(dataclasses.replace(job)))
     running: dict[concurrent.futures.Future, tuple[range, bytes | None]] = {}
     _known[key] = job  # Threads need no copy.
     try:

@@ -1,0 +1,64 @@
+"""Which back end the user asks for, and which one ran."""
+
+import contextlib
+import contextvars
+import dataclasses
+import os
+from collections.abc import Iterator
+
+_CHOICES = ("auto", "native", "xla")
+_requested: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    """What `last_backend` gives.
+
+    Attributes:
+        name: `"native"` or `"xla"`.
+        reason: Why that one.
+    """
+
+    name: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{'native kernels' if self.name == 'native' else 'XLA'}, since {self.reason}"
+
+
+_last: Backend | None = None
+
+
+def _checked(name: object, source: str) -> str:
+    if not isinstance(name, str) or name.lower() not in _CHOICES:
+        raise ValueError(f"{source} must be one of {', '.join(_CHOICES)}, got {name!r}")
+    return name.lower()
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Chooses the back end within a `with` block. Outside any, the environment's `JRTO_BACKEND` does.
+
+    Args:
+        name: `"auto"` for native kernels wherever they are the quicker, which is the default; `"xla"`; or
+            `"native"`, which raises a `ValueError` for a program that cannot be a native kernel.
+    """
+    token = _requested.set(_checked(name, "the back end"))
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+
+
+def requested_backend() -> str:
+    return _requested.get() or _checked(os.environ.get("JRTO_BACKEND") or "auto", "JRTO_BACKEND")
+
+
+def report(backend: Backend) -> None:
+    global _last
+    _last = backend
+
+
+def last_backend() -> Backend | None:
+    """Which back end ran the last compiled program of this process, and why; None before the first."""
+    return _last

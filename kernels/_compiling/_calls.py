@@ -1,0 +1,108 @@
+"""`jit` on the quicker back end, for jrto's own programs and for users' functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+
+from . import _disk
+from ._backends import Backend, report
+from ._recent import Recent
+from ._traced import (
+    PROGRAMS_KEPT,
+    XLA_PROGRAMS_KEPT,
+    Call,
+    IsArray,
+    Traced,
+    name_of,
+    signature,
+    split_arrays,
+    to_device,
+)
+from ._xla import compiler_options
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+TRANSFORMED = Backend("xla", "it is inside jax.jit, grad or vmap; put jrto.jit around the whole for native kernels")
+
+_plain: Recent[Traced] = Recent(PROGRAMS_KEPT)
+_staged: Recent[Traced] = Recent(PROGRAMS_KEPT)
+# Under `grad` or `vmap` without `jit`, XLA compiles each of these, and keeps the code for as long as they live.
+_transformed: Recent[Traced] = Recent(XLA_PROGRAMS_KEPT)
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit` or in a loop's body, rather than run."""
+    return isinstance(lax.iota("int32", 0), jax.core.Tracer)
+
+
+def has_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _call(function: Callable[..., Any], arguments: Any, keywords: Any, is_array: IsArray, runs_long: bool) -> Any:
+    skeleton, arrays = split_arrays((function, arguments, keywords), is_array)
+    call = Call(skeleton, tuple(map(jax.typeof, arrays)))
+    known = _staged if is_staging() else _transformed if has_tracers(arrays) else _plain
+    key = signature(call)
+    traced = known.find(key) or Traced(name_of(function), call, is_array)
+    is_new = "outputs" not in vars(traced)
+    if is_new and known is _plain:
+        _disk.restore(key, traced)
+
+    if known is not _plain:
+        results = traced.staged(*arrays)
+        report(TRANSFORMED)
+    elif "executable" not in vars(traced) and has_tracers(traced.jaxpr.consts):
+        return traced.outputs.filled(jax.jit(jaxpr_as_fun(traced.jaxpr))(*arrays))
+    else:
+        results = _run(traced, arrays, call.forms, runs_long)
+        _disk.save(key, traced)
+    # Tracing may itself change what the function sees, as when it counts its calls.
+    if is_new:
+        known.keep(signature(call), traced)
+    return traced.outputs.filled(results)
+
+
+def _run(traced: Traced, arrays: list[Any], forms: tuple[Any, ...], runs_long: bool) -> list[Any]:
+    if traced.executable.backend(traced.trace).name == "native":
+        numbers = [x if eqx.is_array(x) else np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
+        return to_device(traced.executable.call(traced.trace, numbers, runs_long=runs_long), traced.result_forms)
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return traced.staged(*arrays)
+
+    def compile(jaxpr: Any) -> Callable[..., list[Any]]:
+        return jax.jit(jaxpr_as_fun(jaxpr), compiler_options=compiler_options(optimise=runs_long))
+
+    return traced.on_xla(runs_long, compile)(*arrays)
+
+
+def compiled(function: Function, *, runs_long: bool = False) -> Function:
+    """`jit` for jrto's own programs, in which all but arrays is fixed. One that `runs_long` is optimised at once."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return _call(function, arguments, keywords, eqx.is_array, runs_long)
+
+    return cast(Function, call)
+
+
+def jit(fn: Function) -> Function:
+    """Like `jax.jit`, but on native kernels wherever they are the quicker, as in `jrto.jit(jax.grad(loss))`.
+
+    Arrays and numbers among the arguments are traced, and anything else is held fixed. Unlike `jax.jit`, it notices
+    when a global, a closure or an attribute that `fn` reads has changed, and then traces it again.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, got {fn!r}")
+
+    @functools.wraps(fn, updated=())
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return _call(fn, arguments, keywords, eqx.is_array_like, runs_long=False)
+
+    return cast(Function, call)

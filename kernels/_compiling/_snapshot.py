@@ -1,0 +1,129 @@
+"""All that a function can see, so that it need not be traced again while none of that has changed.
+
+That is its code, its closure, the globals that it names, and so on through every function, class and object that
+those lead to. Pickling walks such a graph quickly and knows the state of most objects, so the snapshot is the
+digest of a pickle that is never loaded. What cannot be pickled cannot be vouched for, and is traced every time.
+"""
+
+import functools
+import hashlib
+import pickle
+import sys
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from ._fingerprint import Fingerprint, Same
+
+# Their code and globals are taken to stay as they are. A closure or an object of theirs may still hold the user's.
+_LIBRARIES = frozenset(("jrto", "jax", "jaxlib", "jaxtyping", "numpy", "equinox", "optax", *sys.stdlib_module_names))
+# In bytes. Beyond this, tracing again is about as quick.
+_LARGEST = 2**25
+_MOST_OBJECTS = 5000
+_WRAPPERS = type(jax.jit(abs)), type(functools.cache(abs))
+
+
+def _is_library(module_name: Any) -> bool:
+    return str(module_name).partition(".")[0] in _LIBRARIES
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names_in(constant)
+
+
+def _contents(cell: types.CellType) -> list[Any]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:  # Not assigned yet.
+        return []
+
+
+def _function_state(function: types.FunctionType) -> tuple[Any, ...]:
+    code, scope = function.__code__, function.__globals__
+    own = function.__defaults__, function.__kwdefaults__, list(map(_contents, function.__closure__ or ()))
+    if _is_library(scope.get("__name__")):
+        return scope["__name__"], code.co_qualname, code.co_firstlineno, own
+    names = dict.fromkeys(_names_in(code))
+    named = {name: scope[name] for name in names if name in scope}
+    imported = [sys.modules[name] for name in names if name in sys.modules and name not in scope]
+    return code, own, vars(function), named, imported
+
+
+def _members(owner: Any) -> dict[str, Any]:
+    """Those of a class or a module, without the bookkeeping of Python itself."""
+    is_own = lambda name, value: isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc_"))
+    return {name: value for name, value in vars(owner).items() if is_own(name, value)}
+
+
+class _Digest:
+    def __init__(self) -> None:
+        self.hash, self._size = hashlib.sha256(), 0
+
+    def write(self, data: Any) -> None:
+        self._size += memoryview(data).nbytes
+        if self._size > _LARGEST:
+            raise OverflowError
+        self.hash.update(data.raw() if isinstance(data, pickle.PickleBuffer) else data)
+
+
+class _Walker(pickle.Pickler):
+    def __init__(self, digest: _Digest) -> None:
+        super().__init__(digest, pickle.HIGHEST_PROTOCOL)
+        self.fast = True  # Or equal strings would be written differently if they were the same object.
+        self.objects: list[Any] = []
+        self._seen: dict[Same, int] = {}
+
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, type) and _is_library(item.__module__):
+            return NotImplemented
+        if isinstance(item, types.FunctionType | types.ModuleType | type) or not _is_library(type(item).__module__):
+            if (key := Same(item)) in self._seen:
+                return int, (self._seen[key],)
+            self._seen[key] = len(self._seen)
+            if len(self._seen) > _MOST_OBJECTS:
+                raise OverflowError
+        state = self._state(item)
+        return NotImplemented if state is None else (tuple, (state,))
+
+    def _state(self, item: Any) -> tuple[Any, ...] | None:
+        """What stands for an item that pickle would refuse, or would store by its name alone."""
+        if isinstance(item, types.FunctionType):
+            return _function_state(item)
+        if isinstance(item, types.CodeType):
+            return item.co_code, item.co_consts, item.co_names, item.co_varnames, item.co_exceptiontable
+        if isinstance(item, types.MethodType):
+            return item.__func__, item.__self__
+        if isinstance(item, types.ModuleType):
+            return (item.__name__,) if _is_library(item.__name__) else (_members(item),)
+        if isinstance(item, type):
+            self.objects.append(item)  # Results hold their class, so an equal one will not do.
+            return item.__bases__, _members(item)
+        if isinstance(item, jax.Array):  # It cannot change.
+            self.objects.append(Same(item))
+            return ()
+        if isinstance(item, (*_WRAPPERS, staticmethod, classmethod)):
+            return (item.__wrapped__,)  # type: ignore[union-attr]
+        if isinstance(item, property):
+            return (item.fget,)
+        if isinstance(item, functools.cached_property):
+            return (item.func,)
+        if isinstance(known := getattr(item, "__dict__", {}).get("_fingerprint"), Fingerprint):
+            self.objects += known.objects
+            return (known.digest,)
+        return None
+
+
+def snapshot(item: Any) -> Fingerprint | None:
+    """Equal for two items only if they lead to the same code and data. None if that cannot be told."""
+    digest = _Digest()
+    walker = _Walker(digest)
+    try:
+        walker.dump(item)
+    except Exception:  # Pickling runs other people's code, which may raise anything.
+        return None
+    return Fingerprint(digest.hash.hexdigest(), tuple(walker.objects))

@@ -1,0 +1,146 @@
+"""A function of PyTrees as a program on flat arrays."""
+
+import functools
+import logging
+import time
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._native._kernel import Kernel
+from ._executable import Executable, without_collecting
+from ._fingerprint import Fingerprint, Same, comparable, fingerprint
+from ._recent import Recent
+from ._snapshot import snapshot
+
+_log = logging.getLogger("jrto")
+
+# A native kernel takes a few memory maps. A program of XLA's takes thousands, and Linux allows 65,530 in all.
+PROGRAMS_KEPT, XLA_PROGRAMS_KEPT = 64, 12
+# What JAX reads while it traces.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+    "jax_numpy_dtype_promotion",
+)
+
+_executables: Recent[Executable] = Recent(PROGRAMS_KEPT)
+_xla_programs: Recent[Callable[..., list[Any]]] = Recent(XLA_PROGRAMS_KEPT)
+
+IsArray = Callable[[Any], bool]
+
+
+class Skeleton(NamedTuple):
+    """A PyTree without its arrays, whose places among the leaves hold None."""
+
+    layout: Any
+    leaves: tuple[Any, ...]
+
+    def filled(self, arrays: Sequence[Any]) -> Any:
+        remaining = iter(arrays)
+        return jax.tree.unflatten(self.layout, [next(remaining) if leaf is None else leaf for leaf in self.leaves])
+
+
+def split_arrays(tree: Any, is_array: IsArray) -> tuple[Skeleton, list[Any]]:
+    leaves, layout = jax.tree.flatten(tree)
+    skeleton = Skeleton(layout, tuple(None if is_array(leaf) else leaf for leaf in leaves))
+    return skeleton, [leaf for leaf, kept in zip(leaves, skeleton.leaves, strict=True) if kept is None]
+
+
+class Call(NamedTuple):
+    """The skeleton of `(function, arguments, keywords)`, and the shapes and types of its arrays."""
+
+    skeleton: Skeleton
+    forms: tuple[Any, ...]
+
+
+class Signature(NamedTuple):
+    """All that the trace of a call depends on."""
+
+    seen: Fingerprint
+    forms: tuple[Any, ...]
+    settings: tuple[Any, ...]
+    # Two functions that look alike may still call back to different objects.
+    functions: tuple[Any, ...]
+
+
+def signature(call: Call) -> Signature | None:
+    """None if only tracing can tell, or if the call closes over another trace, which it must not outlive."""
+    seen = snapshot(call.skeleton)
+    if seen is None or any(isinstance(held, Same) and isinstance(held.item, jax.core.Tracer) for held in seen.objects):
+        return None
+    functions = tuple(comparable(leaf) for leaf in call.skeleton.leaves if callable(leaf))
+    return Signature(seen, call.forms, tuple(getattr(jax.config, name) for name in _SETTINGS), functions)
+
+
+def name_of(function: Any) -> str:
+    return getattr(function, "__name__", type(function).__name__).strip("_")
+
+
+class Traced:
+    """A call that is traced when that is first needed. `outputs` is known from then on."""
+
+    def __init__(self, name: str, call: Call, is_output: IsArray, *, for_many_cases: bool = False) -> None:
+        self.name, self._call, self._is_output, self._for_many_cases = name, call, is_output, for_many_cases
+        self.outputs: Skeleton
+        self.saved: Kernel | None = None  # The kernel that is on disk.
+
+    def _flat(self) -> Callable[..., list[Any]]:
+        def flat(*arrays: Any) -> list[Any]:
+            function, arguments, keywords = self._call.skeleton.filled(arrays)
+            with without_collecting():
+                self.outputs, results = split_arrays(function(*arguments, **keywords), self._is_output)
+            return results
+
+        flat.__name__ = flat.__qualname__ = self.name
+        return flat
+
+    @functools.cached_property
+    def staged(self) -> Callable[..., list[Any]]:
+        """The call as a part of another traced function. JAX then traces and derives it once for all its uses."""
+        return jax.jit(self._flat())
+
+    @functools.cached_property
+    def jaxpr(self) -> Any:
+        return jax.make_jaxpr(self._flat())(*self._call.forms)
+
+    @functools.cached_property
+    def result_forms(self) -> list[Any]:
+        return self.jaxpr.out_avals
+
+    @functools.cached_property
+    def executable(self) -> Executable:
+        """It is shared by all calls that trace to the same program."""
+        key = fingerprint(self.jaxpr, with_rules=False), self._for_many_cases
+        return _executables.get(key, lambda: Executable(self.name, for_many_cases=self._for_many_cases))
+
+    def trace(self) -> Any:
+        return self.jaxpr
+
+    def on_xla(self, variant: Hashable, compile: Callable[[Any], Callable[..., list[Any]]]) -> Callable[..., list[Any]]:
+        """`compile(jaxpr)`, or what it gave before for this program and variant."""
+
+        def logged() -> Callable[..., list[Any]]:
+            started = time.perf_counter()
+            program = compile(self.jaxpr)
+            _log.info("Compiled %s with XLA in %.2f s.", self.name, time.perf_counter() - started)
+            return program
+
+        return _xla_programs.get((self.executable, variant), logged)
+
+
+def to_device(results: Sequence[np.ndarray], forms: Sequence[Any]) -> list[jax.Array]:
+    """Native results as XLA would have returned them."""
+
+    def prepared(array: np.ndarray, form: Any) -> Any:
+        if not isinstance(form.dtype, np.dtype):
+            return jax.random.wrap_key_data(array[..., None].view(np.uint32), impl="threefry2x32")
+        return array.item() if form.weak_type and not array.ndim else array
+
+    return jax.device_put(list(map(prepared, results, forms)))

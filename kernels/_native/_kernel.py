@@ -1,0 +1,152 @@
+"""A compiled program, and how it is called: on one case, or on many with every core."""
+
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._emit import emit
+from ._expand import as_numbers
+from ._machine import MachineCode, assemble
+from ._memory import ALIGNMENT, lay_out
+from ._program import Buffer, Program
+
+# Each thread takes about so many turns, so that all end together although some cases are slower than others.
+_TURNS = 8
+
+
+class _Slot(NamedTuple):
+    """An argument or a result, and where the program keeps it. One that is not used has no elements there."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    offset: int
+    elements: int
+
+
+def _slots(buffers: list[Buffer], shapes: list[tuple[int, ...]]) -> tuple[_Slot, ...]:
+    pairs = zip(buffers, shapes, strict=True)
+    return tuple(
+        _Slot(shape, buffer.type.dtype, buffer.offset, buffer.size * buffer.is_live) for buffer, shape in pairs
+    )
+
+
+def _aligned_block(size: int) -> np.ndarray:
+    block = np.empty(size + ALIGNMENT, np.uint8)
+    return block[-block.ctypes.data % ALIGNMENT :][:size]
+
+
+def count_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """Machine code, with all that is needed to call it. Random keys go in and out as `as_numbers` gives them."""
+
+    lanes: int
+    is_optimised: bool
+    object_file: bytes
+    library: frozenset[str]
+    tables: bytes
+    scratch_bytes: int
+    inputs: tuple[_Slot, ...]
+    outputs: tuple[_Slot, ...]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @functools.cached_property
+    def code(self) -> MachineCode:
+        return MachineCode(self.object_file, self.library)
+
+    @functools.cached_property
+    def _tables(self) -> np.ndarray:
+        return np.frombuffer(self.tables, np.uint8).copy()
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        """The results of one case."""
+        work = _Work(self, arguments, ())
+        work.run(work.new_scratch(), 0, 1)
+        return work.results
+
+    def map(self, arguments: Sequence[Any], threads: int) -> list[np.ndarray]:
+        """The results for each row of the arguments. Ctrl-C stops it within one pass of a loop."""
+        count = len(arguments[0])
+        work = _Work(self, arguments, (count,))
+        groups = -(-count // self.lanes)
+        threads = min(threads, groups)
+        turn = -(-groups // (threads * _TURNS)) * self.lanes
+        starts = iter(range(0, count, turn))
+
+        def take_turns(scratch: np.ndarray) -> None:
+            for start in starts:
+                if not scratch[0]:
+                    work.run(scratch, start, min(start + turn, count))
+
+        # The main thread only waits, since it alone can be interrupted.
+        blocks = [work.new_scratch() for _ in range(threads)]
+        workers = [threading.Thread(target=take_turns, args=(scratch,), daemon=True) for scratch in blocks]
+        try:
+            for worker in workers:
+                worker.start()
+            for worker in workers:
+                while worker.is_alive():
+                    worker.join(0.1)  # On Windows, Ctrl-C does not end a wait.
+        finally:
+            for scratch in blocks:
+                scratch[0] = 1
+        return work.results
+
+
+class _Work:
+    """The arrays of one call. It keeps them alive for as long as any thread may touch them."""
+
+    def __init__(self, kernel: Kernel, arguments: Sequence[Any], batch: tuple[int, ...]) -> None:
+        self._kernel, self._entry = kernel, kernel.code.entry
+        inputs = []
+        for argument, slot in zip(arguments, kernel.inputs, strict=True):
+            if slot.elements:
+                is_key = not isinstance(argument.dtype, np.dtype)
+                inputs.append((as_numbers(argument, argument.dtype if is_key else slot.dtype), slot))
+                if argument.shape != batch + slot.shape:
+                    raise ValueError(
+                        f"an argument has the wrong shape: expected {batch + slot.shape}, got {argument.shape}"
+                    )
+        self.results = [np.empty(batch + slot.shape, slot.dtype) for slot in kernel.outputs]
+        outputs = [(array, slot) for array, slot in zip(self.results, kernel.outputs, strict=True) if slot.elements]
+        self._arrays, self._counts = inputs + outputs, (len(inputs), len(outputs))
+        rows = [(array.ctypes.data, slot.offset, slot.elements, array.itemsize) for array, slot in self._arrays]
+        self._described = np.array(rows, np.uint64)
+
+    def new_scratch(self) -> np.ndarray:
+        scratch = _aligned_block(self._kernel.scratch_bytes)
+        scratch[0] = 0
+        return scratch
+
+    def run(self, scratch: np.ndarray, start: int, stop: int) -> None:
+        blocks = scratch, self._kernel._tables, self._described
+        self._entry(*(block.ctypes.data for block in blocks), *self._counts, start, stop - 1)
+
+
+def build_kernel(program: Program, lanes: int, *, optimise: bool) -> Kernel:
+    """Compiles a pruned program. The results are the same for all `lanes` and `optimise`."""
+    layout = lay_out(program, lanes)
+    text, library = emit(program, lanes)
+    kernel = Kernel(
+        lanes=lanes,
+        is_optimised=optimise,
+        object_file=assemble(text, optimise=optimise),
+        library=frozenset(library),
+        tables=layout.tables,
+        scratch_bytes=layout.scratch_bytes,
+        inputs=_slots(program.main.parameters, program.input_shapes),
+        outputs=_slots(program.main.results, program.output_shapes),
+    )
+    kernel.code  # noqa: B018  (Loads it now, while another back end can still be chosen.)
+    return kernel

@@ -1,0 +1,88 @@
+"""Gives each buffer its place.
+
+A call works in one block of scratch memory that the caller provides, since a thread's stack is small. Buffers that
+are never needed at the same time share a place, which keeps the block within the processor's caches. Each element
+takes one slot for each lane. Constant tables lie in a second block, once for all lanes and threads.
+"""
+
+import collections
+import heapq
+import itertools
+from typing import NamedTuple
+
+from ._program import Buffer, Node, Program, Scope
+
+ALIGNMENT = 64  # Bytes: a cache line, and the widest vector.
+
+
+class Layout(NamedTuple):
+    scratch_bytes: int
+    tables: bytes
+
+
+def _aligned(size: int) -> int:
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+def _touched(node: Node) -> list[Buffer]:
+    if node.op == "load":
+        return [node.args[0].detail]
+    if node.op == "store":
+        return [node.detail[0]]
+    return [node.detail[0], node.args[0].detail] if node.op == "copy" else []
+
+
+def _lifetimes(body: Scope) -> list[tuple[Buffer, list[int]]]:
+    """The first and the last moment at which each buffer is needed, in order. A loop needs its buffers throughout."""
+    lifetimes: dict[Buffer, list[int]] = {}
+    clock = itertools.count()
+
+    def visit(scope: Scope) -> list[Buffer]:
+        """Returns the buffers of outer scopes that this one touches."""
+        outer: dict[Buffer, None] = {}
+        for node in scope.nodes:
+            began = next(clock)
+            touched = visit(node.detail.body) if node.op in ("loop", "when") else _touched(node)
+            for buffer in touched:
+                if buffer.scope is scope or scope is body:
+                    lifetimes.setdefault(buffer, [began, 0])[1] = next(clock)
+                else:
+                    outer[buffer] = None
+        return list(outer)
+
+    visit(body)
+    return sorted(lifetimes.items(), key=lambda item: item[1])
+
+
+def lay_out(program: Program, lanes: int) -> Layout:
+    """Sets every `Buffer.offset`. The first line of scratch memory is left for the flag that stops a call."""
+    end, tables = ALIGNMENT, {}
+
+    def size_of(buffer: Buffer) -> int:
+        return _aligned(buffer.size * lanes * buffer.type.dtype.itemsize)
+
+    for function in (*program.functions, program.main):
+        for buffer in (*function.parameters, *function.results):
+            buffer.offset, end = end, end + size_of(buffer)
+        free: dict[int, list[int]] = collections.defaultdict(list)  # Offsets, by size.
+        in_use: list[tuple[int, int, int]] = []  # The last moment, the size and the offset.
+        for buffer, (first, last) in _lifetimes(function.body):
+            if buffer.values is not None:
+                tables[buffer] = buffer.values.tobytes()
+            if buffer.scope is None:
+                continue
+            while in_use and in_use[0][0] < first:
+                _, size, offset = heapq.heappop(in_use)
+                free[size].append(offset)
+            size = size_of(buffer)
+            if not free[size]:
+                free[size].append(end)
+                end += size
+            buffer.offset = free[size].pop()
+            heapq.heappush(in_use, (last, size, buffer.offset))
+
+    joined = bytearray()
+    for buffer, contents in tables.items():
+        buffer.offset = len(joined)
+        joined += contents.ljust(_aligned(len(contents)), b"\0")
+    return Layout(end, bytes(joined))

@@ -1,0 +1,193 @@
+"""Calls, branches and loops. Small values pass through them as scalars, and large ones in buffers."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from .._arrays import Arrays, Lazy, Shape, Value, nodes_of, scalars
+from .._program import BOOL, Node, Type
+from ._context import Context, Rule, forms
+from ._shapes import stacked
+
+_CALLED = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+class _State:
+    """The values that a loop carries, or that a branch returns."""
+
+    def __init__(self, arrays: Arrays, layout: Sequence[tuple[Shape, Type]]) -> None:
+        self._arrays, self._layout = arrays, layout
+        self._buffers = [
+            None if arrays.is_small(shape) else arrays.code.buffer(type, math.prod(shape)) for shape, type in layout
+        ]
+
+    def _scalars(self, values: Sequence[Value]) -> list[Node]:
+        small = [value for value, buffer in zip(values, self._buffers, strict=True) if buffer is None]
+        return [node for value in small for node in nodes_of(value)]
+
+    def start(self, values: Sequence[Value]) -> list[Node]:
+        """Stores the large values, and returns the elements of the small ones."""
+        for value, buffer in zip(values, self._buffers, strict=True):
+            if buffer is not None:
+                self._arrays.write(buffer, value.shape, value)
+        return self._scalars(values)
+
+    def update(self, values: Sequence[Value], *, masked: bool) -> list[Node]:
+        """`start` for values that may follow from the present ones, so none is overwritten before all are known."""
+        code, copies = self._arrays.code, []
+        for value, buffer in zip(values, self._buffers, strict=True):
+            source = value.memory.detail if isinstance(value, Lazy) and value.memory is not None else None
+            if buffer is None or source is buffer:
+                continue
+            memory = self._arrays.stored(value)
+            if source is not None and source in self._buffers:
+                spare = code.buffer(buffer.type, buffer.size)
+                code.copy(spare, memory, masked=False)
+                memory = code.contents(spare)
+            copies.append((buffer, memory))
+        for buffer, memory in copies:
+            code.copy(buffer, memory, masked=masked)
+        return self._scalars(values)
+
+    def values(self, nodes: Sequence[Node]) -> list[Value]:
+        """The present values, given the elements of the small ones."""
+        arrays, remaining = self._arrays, iter(nodes)
+        return [
+            scalars(itertools.islice(remaining, math.prod(shape)), shape)
+            if buffer is None
+            else arrays.loaded(arrays.code.contents(buffer), shape)
+            for (shape, _), buffer in zip(self._layout, self._buffers, strict=True)
+        ]
+
+
+def _call(name: str, context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
+    return context.call(equation.params[name], operands)
+
+
+def _linear_solve(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
+    lengths = equation.params["const_lengths"]
+    constants = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+    return context.call(equation.params["jaxprs"].solve, constants + operands[sum(lengths) :])
+
+
+def _cond(context: Context, equation: JaxprEqn, index: Value, *operands: Value) -> list[Value]:
+    code, arrays, branches = context.code, context.arrays, equation.params["branches"]
+    (which,) = nodes_of(index)
+    if which.op == "constant":
+        return context.call(branches[which.detail], operands)
+    arguments = [arrays.settled(operand) for operand in operands]
+    layout = forms(equation.outvars)
+    state = _State(arrays, layout)
+
+    def take(branch: Any) -> list[Node]:
+        return state.update(context.call(branch, arguments), masked=True)
+
+    # A trivial branch, such as one that keeps the old state, serves as the value where no other is taken.
+    default = next((number for number, branch in enumerate(branches) if context.is_trivial(branch)), None)
+    if default is None:
+        small = [(shape, type) for shape, type in layout if arrays.is_small(shape)]
+        nodes = [code.constant(type, 0) for shape, type in small for _ in range(math.prod(shape))]
+    else:
+        nodes = state.start(context.call(branches[default], arguments))
+    for number, branch in enumerate(branches):
+        if number != default:
+            nodes = code.when(code.equal(which, number), functools.partial(take, branch), nodes)
+    return state.values(nodes)
+
+
+def _while(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
+    code, arrays, settings = context.code, context.arrays, equation.params
+    n_test, n_constants = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+    constants = [arrays.settled(operand) for operand in operands[:n_constants]]
+    layout = forms(equation.outvars)
+    state = _State(arrays, layout)
+
+    def test(values: list[Value]) -> Value:
+        """One flag; or under `vmap`, one for each member of the batch."""
+        return arrays.settled(context.call(settings["cond_jaxpr"], constants[:n_test] + values)[0])
+
+    def goes_on(nodes: list[Node]) -> Node:
+        flags = test(state.values(nodes))
+        either = lambda index, found: [code.binary("or", found[0], arrays.read(flags, index))]
+        return arrays.fold(flags.shape, either, [code.constant(BOOL, False)], unrolled=arrays.is_small(flags.shape))[0]
+
+    def step(nodes: list[Node]) -> tuple[list[Node], Node]:
+        old = state.values(nodes)
+        new = context.call(settings["body_jaxpr"], constants[n_test:] + old)
+        if settings["cond_jaxpr"].out_avals[0].shape:
+            flags = test(old)
+            new = [
+                arrays.map(code.select, type, shape, arrays.broadcast(flags, shape, range(len(flags.shape))), a, b)
+                for (shape, type), a, b in zip(layout, new, old, strict=True)
+            ]
+        following = state.update(new, masked=True)
+        return following, goes_on(following)
+
+    first = state.start(operands[n_constants:])
+    return state.values(code.when(goes_on(first), lambda: code.iterate(step, first), first))
+
+
+def _scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands are constants, and how many are carried."""
+    if "num_carry" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carried, _ = equation.params["ft_in"].unpack()  # From jax 0.11.
+    return len(list(constants)), len(list(carried))
+
+
+def _scan(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
+    code, arrays = context.code, context.arrays
+    body, length, is_reversed = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
+    n_constants, n_carried = _scan_counts(equation)
+    constants = [arrays.settled(operand) for operand in operands[:n_constants]]
+    carried = list(operands[n_constants : n_constants + n_carried])
+    inputs = operands[n_constants + n_carried :]
+    layout = forms(equation.outvars)
+
+    def advance(values: list[Value], position: int | Node) -> tuple[list[Value], list[Value]]:
+        results = context.call(body, constants + values + [arrays.row(x, position) for x in inputs])
+        return results[:n_carried], results[n_carried:]
+
+    if length <= 1 or context.is_short(body, length):
+        rows = np.empty((length, len(layout) - n_carried), object)
+        for position in reversed(range(length)) if is_reversed else range(length):
+            carried, row = advance(carried, position)
+            for column, value in enumerate(row):
+                rows[position, column] = value
+        return carried + [stacked(arrays, list(rows[:, k]), 0, *form) for k, form in enumerate(layout[n_carried:])]
+
+    state = _State(arrays, layout[:n_carried])
+    outputs = [(code.buffer(type, math.prod(shape)), shape) for shape, type in layout[n_carried:]]
+
+    def step(counter: Node, nodes: list[Node]) -> list[Node]:
+        position = code.sub(length - 1, counter) if is_reversed else counter
+        following, row = advance(state.values(nodes), position)
+        for (buffer, shape), value in zip(outputs, row, strict=True):
+            arrays.write(buffer, shape, value, lambda index: (position, *index))
+        return state.update(following, masked=False)
+
+    last = code.repeat(length, step, state.start(carried), is_interruptible=True)
+    return state.values(last) + [arrays.loaded(code.contents(buffer), shape) for buffer, shape in outputs]
+
+
+RULES: dict[str, Rule] = {
+    **{primitive: functools.partial(_call, name) for primitive, name in _CALLED.items()},
+    "custom_linear_solve": _linear_solve,
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+}

@@ -1,0 +1,111 @@
+"""Random numbers. JAX's own generator is traced, so the same key gives the same numbers on either back end."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from .._arithmetic import Arithmetic
+from .._arrays import Index, Value
+from .._program import UINT32, UINT64, Node
+from ._context import Context, Rule, forms, result_form
+from ._elementwise import bitcast
+
+# Threefry-2x32 with 20 rounds: Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3" (2011).
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+
+
+def _threefry(code: Arithmetic, first_key: Node, second_key: Node, x: Node, y: Node) -> Node:
+    """Both words of the result in one integer, the first in the high half."""
+    keys = first_key, second_key, code.binary("xor", code.binary("xor", first_key, second_key), _PARITY)
+    x, y = code.add(x, keys[0]), code.add(y, keys[1])
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x = code.add(x, y)
+            turned = code.binary("shift_left", y, rotation), code.binary("shift_right", y, 32 - rotation)
+            y = code.binary("xor", code.binary("or", *turned), x)
+        x = code.add(x, keys[group % 3])
+        y = code.add(code.add(y, keys[(group + 1) % 3]), group)
+    return code.binary("or", code.binary("shift_left", code.convert(x, UINT64), 32), code.convert(y, UINT64))
+
+
+def _words(context: Context, both: Value) -> list[Value]:
+    code, arrays = context.code, context.arrays
+    both = arrays.settled(both)
+    high = arrays.map(lambda node: code.convert(code.binary("shift_right", node, 32), UINT32), UINT32, both.shape, both)
+    return [high, arrays.map(lambda node: code.convert(node, UINT32), UINT32, both.shape, both)]
+
+
+def _hash(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
+    hashed = lambda *nodes: context.code.formula(_threefry, *nodes)
+    return _words(context, context.arrays.map(hashed, UINT64, result_form(equation)[0], *operands))
+
+
+def _counts(context: Context, equation: JaxprEqn) -> list[Value]:
+    code, arrays, shape = context.code, context.arrays, result_form(equation)[0]
+
+    def count(index: Index) -> Node:
+        return code.convert(code.add(*arrays.address(index, shape)), UINT64)
+
+    return _words(context, arrays.generate(shape, UINT64, count))
+
+
+def _generator() -> Any:
+    from jax.extend.random import threefry_prng_impl
+
+    return threefry_prng_impl
+
+
+def _data(key: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(key, jnp.uint32)
+
+
+def _key(data: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(data, jnp.uint64)
+
+
+def _traced(context: Context, equation: JaxprEqn, function: Callable[..., jax.Array], *operands: Value) -> Value:
+    """`function` of one element of each operand, which may have no axes or axes of length one."""
+    arrays, operand_forms = context.arrays, forms(equation.invars)
+    shape = jnp.broadcast_shapes(*(shape for shape, _ in operand_forms))
+    count = math.prod(shape)
+    flat = [arrays.reshape(arrays.broadcast(x, shape, range(len(x.shape))), (count,)) for x in operands]
+    with jax.enable_x64(True):
+        examples = [jax.ShapeDtypeStruct((count,), type.dtype) for _, type in operand_forms]
+        jaxpr = jax.make_jaxpr(jax.vmap(function))(*examples)
+    return arrays.reshape(context.call(jaxpr, flat)[0], result_form(equation)[0])
+
+
+def _seed(context: Context, equation: JaxprEqn, seeds: Value) -> Value:
+    return _traced(context, equation, lambda seed: _key(_generator().seed(seed)), seeds)
+
+
+def _split(context: Context, equation: JaxprEqn, keys: Value) -> Value:
+    shape = equation.params["shape"]
+    return _traced(context, equation, lambda key: _key(_generator().split(_data(key), shape)), keys)
+
+
+def _fold_in(context: Context, equation: JaxprEqn, keys: Value, data: Value) -> Value:
+    return _traced(context, equation, lambda key, number: _key(_generator().fold_in(_data(key), number)), keys, data)
+
+
+def _bits(context: Context, equation: JaxprEqn, keys: Value) -> Value:
+    width, shape = equation.params["bit_width"], equation.params["shape"]
+    return _traced(context, equation, lambda key: _generator().random_bits(_data(key), width, shape), keys)
+
+
+RULES: dict[str, Rule] = {
+    "threefry2x32": _hash,
+    "iota_2x32_shape": _counts,
+    "random_wrap": bitcast,
+    "random_unwrap": bitcast,
+    "random_seed": _seed,
+    "random_split": _split,
+    "random_fold_in": _fold_in,
+    "random_bits": _bits,
+}
