@@ -31,12 +31,15 @@ _exp = _in_double(_elementary.exp)
 
 
 def _safe_divisor(code: Arithmetic, a: Node, b: Node) -> Node:
-    """1 in place of a divisor on which the processor would trap."""
+    """1 in place of a divisor on which the processor would trap.
+
+    It is no `select`, which a branch on the same condition would remove although its idle lanes still divide.
+    """
     traps = code.equal(b, 0)
     if a.type.kind == "i":
         overflows = code.binary("and", code.equal(a, int(np.iinfo(a.type.dtype).min)), code.equal(b, -1))
         traps = code.binary("or", traps, overflows)
-    return code.select(traps, 1, b)
+    return code.add(b, code.mul(code.convert(traps, b.type), code.sub(1, b)))
 
 
 def _divide(code: Arithmetic, a: Node, b: Node) -> Node:
@@ -54,7 +57,7 @@ def _remainder(code: Arithmetic, a: Node, b: Node) -> Node:
 
 def _logical_shift(op: str, code: Arithmetic, x: Node, by: Node) -> Node:
     in_range = code.less(code.bits(by), x.type.bits)
-    shifted = code.binary(op, code.bits(x), code.select(in_range, code.bits(by), 0))
+    shifted = code.binary(op, code.bits(x), code.binary("and", code.bits(by), x.type.bits - 1))
     return code.bitcast(code.select(in_range, shifted, 0), x.type)
 
 

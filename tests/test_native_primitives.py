@@ -1,0 +1,26 @@
+"""Primitives of the native back end against XLA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from native_helpers import Native, Route, assert_same, on_xla
+
+ROUTES = Route("scalars"), Route("unrolled", 8, True), Route("loops", 1, True), Route("calls", 4)
+
+
+def assert_agree(function, *cases):
+    expected = on_xla(function, cases)
+    for route in ROUTES:
+        assert_same(Native.for_rows(function, cases, route).map(cases), expected, note=route)
+
+
+def test_an_idle_lane_does_not_divide_by_zero():
+    def guarded(a, b):
+        signed = b.astype("int32")
+        unsigned_branch = lambda: lax.div(a, b) + lax.rem(a, b)
+        signed_branch = lambda: lax.div(np.arange(9, dtype="int32"), signed)
+        zeros = lambda: jnp.zeros(9, "int32")
+        return lax.cond(b == 0, lambda: a, unsigned_branch), lax.cond(signed == 0, zeros, signed_branch)
+
+    assert_agree(guarded, np.arange(72, dtype="uint32").reshape(8, 9), np.arange(8, dtype="uint32") % 3)
