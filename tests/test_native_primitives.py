@@ -24,3 +24,11 @@ def test_an_idle_lane_does_not_divide_by_zero():
         return lax.cond(b == 0, lambda: a, unsigned_branch), lax.cond(signed == 0, zeros, signed_branch)
 
     assert_agree(guarded, np.arange(72, dtype="uint32").reshape(8, 9), np.arange(8, dtype="uint32") % 3)
+
+
+def test_keys_gathered_out_of_range():
+    def gathered(index):
+        keys = jax.random.split(jax.random.key(0), 3)
+        return [jax.random.key_data(keys.at[index].get(mode="fill", fill_value=value)) for value in (None, 5)]
+
+    assert_agree(gathered, np.array([[0, 3], [-9, 2]]))

@@ -139,17 +139,24 @@ def _checked_mode(equation: JaxprEqn) -> Any:
     return mode
 
 
+def _filler(equation: Any, type: Type) -> Any:
+    """What a gather gives outside its operand. A random key has that number in both of its words."""
+    value = np.asarray(equation.params["fill_value"])
+    if isinstance(equation.outvars[0].aval.dtype, np.dtype):
+        return value.astype(type.dtype).item()
+    return value.astype(np.uint32).item() * (2**32 + 1)
+
+
 def _gather(context: Context, equation: JaxprEqn, x: Value, starts: Value) -> Value:
     code, arrays, (shape, type) = context.code, context.arrays, result_form(equation)
     x, fills = arrays.settled(x), _checked_mode(equation) == _MODES.FILL_OR_DROP
     windows = _Windows(arrays, equation.params["dimension_numbers"], x.shape, starts, shape)
-    if fills and not np.isscalar(filler := np.asarray(equation.params["fill_value"])[()]):
-        raise UnsupportedError("it gathers random keys at indices that may lie outside")
+    filler = _filler(equation, type) if fills else None
 
     def element(index: Index) -> Node:
         source, is_inside = windows.locate(index)
         node = _picked(arrays, x, source)
-        return code.select(is_inside, node, np.asarray(filler).astype(type.dtype).item()) if fills else node
+        return code.select(is_inside, node, filler) if fills else node
 
     return arrays.generate(shape, type, element, cost=0 if arrays.is_small(shape) else 4)
 
