@@ -32,3 +32,9 @@ def test_keys_gathered_out_of_range():
         return [jax.random.key_data(keys.at[index].get(mode="fill", fill_value=value)) for value in (None, 5)]
 
     assert_agree(gathered, np.array([[0, 3], [-9, 2]]))
+
+
+def test_a_product_with_a_narrower_result():
+    products = lambda a, b: [lax.dot(a, b, preferred_element_type=dtype) for dtype in ("float32", "int32")]
+    left = np.array([[1e8 + 1, -1e8], [1.5, 2.5], [2.0**200, 0]])
+    assert_agree(products, left, np.array([[1, 1], [1, 1], [2.0**-199, 0]]))

@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn
 
 from .._arrays import LOOP_COST, Arrays, Element, Index, Shape, Value, cost_of
 from .._program import FLOAT64, INT64, Node, Type
-from ._context import Context, Rule, result_form
+from ._context import Context, Rule, forms, result_form
 from ._indexing import Canvas
 
 # So few terms are written out even inside a loop, which they can then share with their neighbours.
@@ -69,7 +69,18 @@ def _reduce(op: str, context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _dot(context: Context, equation: JaxprEqn, left: Value, right: Value) -> Value:
-    code, arrays, form = context.code, context.arrays, result_form(equation)
+    """As in XLA, floats are multiplied and added before they are rounded to a narrower result."""
+    shape, type = result_form(equation)
+    floats = [each for _, each in forms([*equation.outvars, *equation.invars]) if each.kind == "f"]
+    widest = max(floats, key=lambda each: each.bits, default=type)
+    product = _product(context, equation, (shape, widest), left, right)
+    if widest is type:
+        return product
+    return context.arrays.map(lambda node: context.code.convert(node, type), type, shape, product)
+
+
+def _product(context: Context, equation: JaxprEqn, form: tuple[Shape, Type], left: Value, right: Value) -> Value:
+    code, arrays = context.code, context.arrays
     summed, batched = equation.params["dimension_numbers"]
     left = _last(arrays, arrays.settled(left), batched[0], summed[0])
     right = _last(arrays, arrays.settled(right), batched[1], summed[1])
