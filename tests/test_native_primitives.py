@@ -38,3 +38,9 @@ def test_a_product_with_a_narrower_result():
     products = lambda a, b: [lax.dot(a, b, preferred_element_type=dtype) for dtype in ("float32", "int32")]
     left = np.array([[1e8 + 1, -1e8], [1.5, 2.5], [2.0**200, 0]])
     assert_agree(products, left, np.array([[1, 1], [1, 1], [2.0**-199, 0]]))
+
+
+def test_erf_inv_where_its_corrections_would_be_subnormal():
+    y = np.geomspace(3e-308, 1e-290, 50)
+    got = Native.for_rows(lax.erf_inv, [y], Route("scalars")).map([y])
+    assert_same(got, y * (np.sqrt(np.pi) / 2), ulps=2)

@@ -83,7 +83,8 @@ def erf_inv(code: Arithmetic, y: Node) -> Node:
     centre = code.add(code.mul(logarithm, 0.5), 2 / (math.pi * winitzki))
     radical = code.unary("sqrt", code.sub(code.mul(centre, centre), code.div(logarithm, winitzki)))
     x = code.unary("sqrt", code.unary("abs", code.sub(radical, centre)))
-    x = code.select(code.less(size, 0.01), size, x)  # There the difference above has lost its digits.
+    # Near zero the difference above has lost its digits, and the steps below may be too small for a double.
+    x = code.select(code.less(size, 0.01), code.mul(size, math.sqrt(math.pi) / 2), x)
     for _ in range(3):
         # In the tail, only the complement has digits left.
         in_tail = code.sub(code.sub(1.0, size), library(code, "erfc", x))
