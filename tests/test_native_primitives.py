@@ -44,3 +44,7 @@ def test_erf_inv_where_its_corrections_would_be_subnormal():
     y = np.geomspace(3e-308, 1e-290, 50)
     got = Native.for_rows(lax.erf_inv, [y], Route("scalars")).map([y])
     assert_same(got, y * (np.sqrt(np.pi) / 2), ulps=2)
+
+
+def test_a_sum_of_constant_zeros():
+    assert_agree(lambda _: (lax.add(-0.0, 0.0), lax.add(0.0, -0.0), lax.add(-0.0, -0.0)), np.zeros(1))

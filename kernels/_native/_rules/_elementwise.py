@@ -159,11 +159,15 @@ def _mapped(scalar: Scalar, context: Context, equation: JaxprEqn, *operands: Val
     return context.arrays.map(functools.partial(scalar, context.code), type, shape, *operands)
 
 
+def _is_constant(x: Value) -> bool:
+    return isinstance(x, np.ndarray) and all(node.op == "constant" for node in nodes_of(x))
+
+
 def _add(context: Context, equation: JaxprEqn, a: Value, b: Value) -> Value:
     # XLA drops the addition of an array of zeros, although that leaves -0.0 as it is.
     for x, other in ((a, b), (b, a)):
-        is_zero = isinstance(other, np.ndarray) and all(n.op == "constant" and n.detail == 0 for n in nodes_of(other))
-        if is_zero and x.shape == result_form(equation)[0]:
+        is_zero = _is_constant(other) and all(node.detail == 0 for node in nodes_of(other))
+        if is_zero and x.shape == result_form(equation)[0] and not _is_constant(x):
             return x
     return _mapped(Arithmetic.add, context, equation, a, b)
 
