@@ -48,3 +48,12 @@ def test_erf_inv_where_its_corrections_would_be_subnormal():
 
 def test_a_sum_of_constant_zeros():
     assert_agree(lambda _: (lax.add(-0.0, 0.0), lax.add(0.0, -0.0), lax.add(-0.0, -0.0)), np.zeros(1))
+
+
+def test_a_long_chain_of_views():
+    def shortened(x):
+        for _ in range(300):
+            x = jnp.flip(x[1:])
+        return x
+
+    assert_agree(shortened, np.arange(620.0).reshape(2, 310))

@@ -35,6 +35,7 @@ class Lazy:
     element: Element
     cost: int = 0
     memory: Node | None = None
+    views: int = 0  # How many views in a row lead to it. They cost nothing, but each takes Python's stack.
 
 
 Value = np.ndarray | Lazy
@@ -106,7 +107,12 @@ class Arrays:
         if 0 in shape:
             return np.empty(shape, object)
         type = x.type if isinstance(x, Lazy) else x.flat[0].type
-        return self.generate(shape, type, lambda index: self.read(x, source(index)), cost_of(x))
+        if isinstance(x, Lazy) and x.views >= _LONGEST_FUSION:
+            x = self.loaded(self.stored(x), x.shape)
+        result = self.generate(shape, type, lambda index: self.read(x, source(index)), cost_of(x))
+        if isinstance(x, Lazy) and isinstance(result, Lazy):
+            result.views = x.views + 1
+        return result
 
     def broadcast(self, x: Value, shape: Shape, axes: Sequence[int]) -> Value:
         """`x` repeated to fill `shape`, in which its own axes are `axes`."""
