@@ -1,10 +1,13 @@
 """Primitives of the native back end against XLA."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
-from native_helpers import Native, Route, assert_same, on_xla
+from native_helpers import Native, Route, UnsupportedError, assert_same, on_xla
 
 ROUTES = Route("scalars"), Route("unrolled", 8, True), Route("loops", 1, True), Route("calls", 4)
 
@@ -57,3 +60,13 @@ def test_a_long_chain_of_views():
         return x
 
     assert_agree(shortened, np.arange(620.0).reshape(2, 310))
+
+
+def test_random_bits_with_one_result_or_a_list_of_them():
+    def draws(seed, **settings):
+        return jax.random.bits(jax.random.key(seed), (1, 2), "uint32", **settings)
+
+    assert_agree(draws, np.arange(3))
+    if "num_streams" in inspect.signature(jax.random.bits).parameters:
+        with pytest.raises(UnsupportedError, match="several streams"):
+            Native(lambda seed: draws(seed, num_streams=2), [0], Route("scalars"))

@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from .._arithmetic import Arithmetic
 from .._arrays import Index, Value
-from .._program import UINT32, UINT64, Node
+from .._program import UINT32, UINT64, Node, UnsupportedError
 from ._context import Context, Rule, forms, result_form
 from ._elementwise import bitcast
 
@@ -94,9 +94,12 @@ def _fold_in(context: Context, equation: JaxprEqn, keys: Value, data: Value) -> 
     return _traced(context, equation, lambda key, number: _key(_generator().fold_in(_data(key), number)), keys, data)
 
 
-def _bits(context: Context, equation: JaxprEqn, keys: Value) -> Value:
+def _bits(context: Context, equation: JaxprEqn, keys: Value) -> Value | list[Value]:
     width, shape = equation.params["bit_width"], equation.params["shape"]
-    return _traced(context, equation, lambda key: _generator().random_bits(_data(key), width, shape), keys)
+    if len(equation.outvars) > 1:  # In jax 0.12 it returns a list, with one array for each stream.
+        raise UnsupportedError("it draws several streams of random bits at once")
+    bits = _traced(context, equation, lambda key: _generator().random_bits(_data(key), width, shape), keys)
+    return [bits] if equation.primitive.multiple_results else bits
 
 
 RULES: dict[str, Rule] = {
