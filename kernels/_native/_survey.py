@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from ._program import UnsupportedError, type_of
 from ._rules import REARRANGEMENTS, RULES
 
+_ELIMINATION_OVERHEAD = 16  # About how many times LAPACK's work the plain loops of `_rules._matrices` take.
 _LOOP_SIZE = 25  # In instructions, about that of a nest of loops over a large array.
 
 
@@ -70,6 +71,8 @@ def _operations(equation: Any) -> int:
     if name == "dot_general":
         summed, _ = equation.params["dimension_numbers"][0]
         return elements * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    if name in ("lu", "cholesky", "triangular_solve", "sort"):
+        return _ELIMINATION_OVERHEAD * elements * equation.invars[0].aval.shape[equation.params.get("dimension", -1)]
     return math.prod(equation.invars[0].aval.shape) if name.startswith(("reduce_", "arg")) else elements
 
 

@@ -13,7 +13,7 @@ from ._context import Context, Rule, forms, result_form
 
 def window(arrays: Arrays, x: Value, shape: Shape, starts: Index, strides: Sequence[int] | None = None) -> Value:
     """The part of `x` of that shape which begins at `starts`."""
-    steps = strides or [1] * len(shape)
+    steps = [int(stride) for stride in strides or [1] * len(shape)]
     if isinstance(x, np.ndarray) and all(type(start) is int for start in starts):
         tail = x[(*map(slice, starts, itertools.repeat(None), steps), ...)]
         return tail[(*map(slice, shape), ...)]
