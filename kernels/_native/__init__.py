@@ -11,6 +11,7 @@ rest in a fraction of a second, and one instruction can serve several cases at o
 | Prune | `_prune` | Only what the outputs need |
 | Lanes | `_lanes` | Which values differ from case to case |
 | Memory | `_memory` | Where each array lives |
+| Nests | `_nests` | The loops over large arrays, which are optimised by themselves |
 | Emit | `_emit` | LLVM's text |
 | Compile | `_machine` | Machine code |
 | Call | `_kernel` | Results, for one case or for many on several threads |

@@ -138,6 +138,8 @@ class Arrays:
     def reshape(self, x: Value, shape: Shape) -> Value:
         if isinstance(x, np.ndarray):
             return x.reshape(shape)
+        if x.shape == shape:
+            return x
         old_axes, new_axes = ([axis for axis, n in enumerate(s) if n > 1] for s in (x.shape, shape))
         only_adds_or_drops_axes = [x.shape[axis] for axis in old_axes] == [shape[axis] for axis in new_axes]
         if x.memory is not None or not only_adds_or_drops_axes:

@@ -5,26 +5,40 @@ skipped. Both obey the mask of the loops and branches around them, so an idle la
 going nor reach a result.
 """
 
+import hashlib
 import itertools
+import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 from . import _runtime
 from ._instructions import constant, operation, splat, suffix, vector
 from ._lanes import mark_varying
+from ._nests import Nest, as_nest
 from ._program import BOOL, Buffer, Formula, Function, Node, Program, Scope, Type
 
 Mask = str | None  # None if all lanes are active.
 
 
-class _Module:
-    """What the functions of a program share."""
+class Text(NamedTuple):
+    """A program as two of LLVM's modules, and the names of the C functions that they call."""
 
-    def __init__(self, program: Program, lanes: int) -> None:
-        self.lanes = lanes
-        self.names = {function: f"@function{number}" for number, function in enumerate(program.functions)}
+    main: str
+    nests: str
+    library: frozenset[str]
+
+
+class _Module:
+    """What the functions of one module share. `nests` is the module that takes its loops over large arrays."""
+
+    def __init__(self, lanes: int, names: dict[Function, str], nests: "_Module | None") -> None:
+        self.lanes, self.names, self.nests = lanes, names, nests
         self.declarations: set[str] = set()
         self.definitions: dict[str, str] = {}
         self.library: set[str] = set()
+
+    def text(self, *functions: str) -> str:
+        return "\n".join([*sorted(self.declarations), *self.definitions.values(), *functions, _runtime.ATTRIBUTES])
 
     def define(self, name: str, write: Callable[[], str]) -> str:
         if name not in self.definitions:
@@ -43,11 +57,12 @@ class _Writer:
         self._numbers = itertools.count()
         self._defined_at: dict[Node, int] = {}  # The line after which a scalar can be spread over the lanes.
         self._texts: dict[tuple[Node, bool], str] = {}
+        self._passed: dict[Buffer, str] = {}  # In a nest, each buffer has a pointer of its own.
 
     def function(self, name: str, function: Function) -> str:
         mark_varying(function.body, self._lanes)
         self._scope(function.body, "%mask" if self._lanes > 1 and name != _runtime.MAIN else None)
-        return self._finish(f"void {name}(ptr %scratch, ptr %tables, {self._flags} %mask)", "ret void")
+        return self._finish(f"internal void {name}(ptr %scratch, ptr %tables, {self._flags} %mask)", "ret void")
 
     def formula(self, name: str, formula: Formula, is_wide: bool) -> str:
         for node in (*formula.parameters, *formula.body.nodes):
@@ -55,10 +70,24 @@ class _Writer:
         self._scope(formula.body, None)
         parameters = ", ".join(self._typed(node, is_wide) for node in formula.parameters)
         result = self._type(formula.result.type, is_wide)
-        return self._finish(f"{result} {name}({parameters})", f"ret {self._typed(formula.result, is_wide)}")
+        return self._finish(
+            f"internal {result} {name}({parameters}) alwaysinline", f"ret {self._typed(formula.result, is_wide)}"
+        )
+
+    def nest(self, loop: Node, nest: Nest) -> str:
+        """Defines a function for the nest, unless an equal one has been, and returns its name."""
+        self._passed = {buffer: f"%buffer{number}" for number, buffer in enumerate(nest.buffers)}
+        self._loop(loop, [], None)
+        parameters = [f"ptr noalias {name}" for name in self._passed.values()]
+        parameters += [self._typed(node, False) for node in nest.scalars]
+        numbers: dict[str, int] = {}
+        text = self._finish(f"void @nest({', '.join(parameters)})", "ret void")
+        text = re.sub(r"(?<=%v)\d+|(?<=loop)\d+", lambda found: str(numbers.setdefault(found[0], len(numbers))), text)
+        name = f"@nest.{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+        return self._module.define(name, lambda: text.replace("@nest", name))
 
     def _finish(self, signature: str, last_line: str) -> str:
-        return "\n".join([f"define internal {signature} #0 {{", "entry:", *self._lines, last_line, "}"])
+        return "\n".join([f"define {signature} #0 {{", "entry:", *self._lines, last_line, "}"])
 
     def _type(self, type: Type, is_wide: bool) -> str:
         return vector(type.llvm, self._lanes) if is_wide else type.llvm
@@ -104,7 +133,12 @@ class _Writer:
             if op in ("loop", "when"):
                 following = (scope.nodes[later] for later in range(position + 1, len(scope.nodes)))
                 results = list(itertools.takewhile(lambda later: later.op == "result", following))
-                (self._loop if op == "loop" else self._when)(node, results, mask)
+                if op == "when":
+                    self._when(node, results, mask)
+                elif results or self._module.nests is None or (nest := as_nest(node)) is None:
+                    self._loop(node, results, mask)
+                else:
+                    self._call_nest(_Writer(self._module.nests).nest(node, nest), nest)
             elif op in _SPECIAL:
                 _SPECIAL[op](self, node, mask)
             else:
@@ -184,12 +218,24 @@ class _Writer:
             self._lines.append(f"%v{result.number} = phi {type} [{following[result.args[1]]}, %{last}]")
         self._end_of_phis(results)
 
+    def _call_nest(self, name: str, nest: Nest) -> None:
+        arguments = [f"ptr {self._start_of(buffer)}" for buffer in nest.buffers]
+        arguments += [self._typed(node, False) for node in nest.scalars]
+        self._module.declarations.add(f"declare void {name}({', '.join(text.split()[0] for text in arguments)})")
+        self._lines.append(f"call void {name}({', '.join(arguments)})")
+
+    def _start_of(self, buffer: Buffer) -> str:
+        block = "%scratch" if buffer.values is None else "%tables"
+        return self._let(f"getelementptr i8, ptr {block}, i64 {(buffer.alias_of or buffer).offset}")
+
     def _pointer(self, buffer: Buffer, index: Node, offset: int) -> str:
         """The address of an element, with its type: one pointer, or one for each lane if the index varies."""
         is_table = buffer.values is not None
         block, lanes = ("%tables", 1) if is_table else ("%scratch", self._lanes)
         element = _runtime.in_memory(buffer.type)
         slot = (buffer.alias_of or buffer).offset // buffer.type.dtype.itemsize + offset * lanes
+        if self._passed:
+            block, slot = self._passed[buffer], offset
         if index.op == "constant":
             return "ptr " + self._let(f"getelementptr {element}, ptr {block}, i64 {slot + index.detail * lanes}")
         start = f"getelementptr [{lanes} x {element}], ptr {block}, {self._typed(index, index.varies)}"
@@ -233,9 +279,7 @@ class _Writer:
 
     def _copy(self, node: Node, mask: Mask) -> None:
         (target, is_masked), source, lanes = node.detail, node.args[0].detail, self._lanes
-        to, origin = (
-            self._let(f"getelementptr i8, ptr %scratch, i64 {(b.alias_of or b).offset}") for b in (target, source)
-        )
+        to, origin = self._start_of(target), self._start_of(source)
         if is_masked and mask is not None:
             name = f"@copy_lanes.{target.type.bits}"
             self._module.define(name, lambda: _runtime.copy_lanes(name, target.type.bits, lanes))
@@ -280,10 +324,15 @@ _SPECIAL: dict[str, Callable[[_Writer, Node, Mask], None]] = {
 }
 
 
-def emit(program: Program, lanes: int) -> tuple[str, set[str]]:
-    """The text of a program whose buffers have been laid out, and the names of the C functions that it calls."""
-    module = _Module(program, lanes)
-    named = [(_runtime.MAIN, program.main), *((name, function) for function, name in module.names.items())]
-    functions = [_Writer(module).function(name, function) for name, function in named]
-    parts = [*sorted(module.declarations), *module.definitions.values(), *functions, _runtime.driver(lanes)]
-    return "\n".join(parts), module.library
+def emit(program: Program, lanes: int) -> Text:
+    """The text of a program whose buffers have been laid out."""
+    nests = _Module(1, {}, None)
+    names = {function: f"@function{number}" for number, function in enumerate(program.functions)}
+    main = _Module(lanes, names, nests if lanes == 1 else None)
+    named = {program.main: _runtime.MAIN} | names
+    functions = [_Writer(main).function(name, function) for function, name in named.items()]
+    return Text(
+        main=main.text(*functions, _runtime.driver(lanes)),
+        nests=nests.text() if nests.definitions else "",
+        library=frozenset(main.library | nests.library),
+    )

@@ -51,7 +51,7 @@ class Kernel:
 
     lanes: int
     is_optimised: bool
-    object_file: bytes
+    object_files: tuple[bytes, ...]
     library: frozenset[str]
     tables: bytes
     scratch_bytes: int
@@ -63,7 +63,7 @@ class Kernel:
 
     @functools.cached_property
     def code(self) -> MachineCode:
-        return MachineCode(self.object_file, self.library)
+        return MachineCode(self.object_files, self.library)
 
     @functools.cached_property
     def _tables(self) -> np.ndarray:
@@ -137,12 +137,13 @@ class _Work:
 def build_kernel(program: Program, lanes: int, *, optimise: bool) -> Kernel:
     """Compiles a pruned program. The results are the same for all `lanes` and `optimise`."""
     layout = lay_out(program, lanes)
-    text, library = emit(program, lanes)
+    text = emit(program, lanes)
+    nests = [assemble(text.nests, optimise=True, vectorise=True)] if text.nests else []
     kernel = Kernel(
         lanes=lanes,
         is_optimised=optimise,
-        object_file=assemble(text, optimise=optimise),
-        library=frozenset(library),
+        object_files=(*nests, assemble(text.main, optimise=optimise)),
+        library=text.library,
         tables=layout.tables,
         scratch_bytes=layout.scratch_bytes,
         inputs=_slots(program.main.parameters, program.input_shapes),

@@ -47,8 +47,8 @@ def _target_machine(optimise: bool) -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=int(optimise), jit=True)
 
 
-def assemble(text: str, *, optimise: bool) -> bytes:
-    """An object file. The program is already simplified, so only instruction selection and registers are optimised."""
+def assemble(text: str, *, optimise: bool, vectorise: bool = False) -> bytes:
+    """An object file. A program is already simplified, so `optimise` is about instructions and registers only."""
     llvm = _llvm()
     with (
         _LOCK,
@@ -57,6 +57,12 @@ def assemble(text: str, *, optimise: bool) -> bytes:
         _target_machine(optimise) as machine,
     ):
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        if vectorise:
+            options = llvm.create_pipeline_tuning_options(speed_level=1)
+            # Unrolling would double the time to compile, and gain nothing.
+            options.loop_vectorization, options.loop_interleaving, options.loop_unrolling = True, False, False
+            with llvm.create_pass_builder(machine, options) as passes, passes.getModulePassManager() as manager:
+                manager.run(module, passes)
         return machine.emit_object(module)
 
 
@@ -70,14 +76,15 @@ def _link(name: str) -> None:
 
 
 class MachineCode:
-    """A loaded object file, which is unloaded with this object. `entry` releases the GIL."""
+    """Loaded object files, which are unloaded with this object. `entry` releases the GIL."""
 
-    def __init__(self, object_file: bytes, library: frozenset[str]) -> None:
+    def __init__(self, object_files: tuple[bytes, ...], library: frozenset[str]) -> None:
         llvm = _llvm()
         with _LOCK:
-            for name in (*library, "memcpy"):
+            for name in (*library, "memcpy", "memmove", "memset"):
                 _link(name)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(optimise=False))
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
+            for object_file in object_files:
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
             self._engine.finalize_object()
             self.entry = _SIGNATURE(self._engine.get_function_address(ENTRY))

@@ -24,7 +24,7 @@ def _aligned(size: int) -> int:
     return -(-size // ALIGNMENT) * ALIGNMENT
 
 
-def _touched(node: Node) -> list[Buffer]:
+def touched_by(node: Node) -> list[Buffer]:
     if node.op == "load":
         return [node.args[0].detail]
     if node.op == "store":
@@ -42,7 +42,7 @@ def _lifetimes(body: Scope) -> list[tuple[Buffer, list[int]]]:
         outer: dict[Buffer, None] = {}
         for node in scope.nodes:
             began = next(clock)
-            touched = visit(node.detail.body) if node.op in ("loop", "when") else _touched(node)
+            touched = visit(node.detail.body) if node.op in ("loop", "when") else touched_by(node)
             for buffer in touched:
                 if buffer.scope is scope or scope is body:
                     lifetimes.setdefault(buffer, [began, 0])[1] = next(clock)

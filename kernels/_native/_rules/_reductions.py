@@ -19,6 +19,8 @@ _FEW_TERMS = 4
 _LONG_SUM = 64
 # A product of matrices is written out up to so many times the size of a small array.
 _PRODUCT_ALLOWANCE = 4
+# From so many multiplications, and with rows that fill a vector register, a product is formed row by row.
+_LARGE_PRODUCT, _WIDE_ROW = 4096, 8
 
 
 def _neutral(op: str, type: Type) -> Any:
@@ -68,6 +70,39 @@ def _reduce(op: str, context: Context, equation: JaxprEqn, x: Value) -> Value:
     return _reduced(arrays, op, functools.partial(arrays.read, x), form, x.shape[len(form[0]) :], cost_of(x))
 
 
+def _as_stack(arrays: Arrays, x: Value, n_batched: int, n_summed: int) -> Value:
+    """A factor whose axes are free, batched and summed, as one axis of each: batched, free and summed."""
+    end_of_batch = len(x.shape) - n_summed
+    axes = range(len(x.shape))
+    groups = axes[end_of_batch - n_batched : end_of_batch], axes[: end_of_batch - n_batched], axes[end_of_batch:]
+    return arrays.reshape(_last(arrays, x, *groups), tuple(math.prod(x.shape[axis] for axis in g) for g in groups))
+
+
+def _product_by_rows(arrays: Arrays, left: Value, right: Value, type: Type) -> Value:
+    """`left @ right.mT` for stacks of matrices. Adding a term to a whole row at once suits vector instructions."""
+    code, (count, n_rows, n_terms), n_columns = arrays.code, left.shape, right.shape[1]
+    if n_rows > n_columns:
+        return arrays.transpose(_product_by_rows(arrays, right, left, type), (0, 2, 1))
+    rows = arrays.loaded(arrays.stored(arrays.transpose(right, (0, 2, 1))), (count, n_terms, n_columns))
+    shape, total_type = (count, n_rows, n_columns), FLOAT64 if type.kind == "f" and n_terms > _LONG_SUM else type
+    zeros = arrays.broadcast(arrays.constant(np.zeros(()), total_type), shape, ())
+    canvas = Canvas(arrays, shape, total_type, is_written_out=False, start=zeros)
+    at_once = math.gcd(n_terms, _FEW_TERMS)
+
+    def add_terms(index: Index) -> None:
+        matrix, row, group, column = index
+        total = canvas.get((matrix, row, column))
+        for term in (arrays.shifted(group, within, at_once) for within in range(at_once)):
+            factors = arrays.read(left, (matrix, row, term)), arrays.read(rows, (matrix, term, column))
+            product = code.mul(*(code.convert(factor, type) for factor in factors))
+            total = code.add(total, code.convert(product, total_type))
+        canvas.set((matrix, row, column), total)
+
+    arrays.each((count, n_rows, n_terms // at_once, n_columns), add_terms, unrolled=False)
+    totals = canvas.value()
+    return totals if total_type is type else arrays.map(lambda node: code.convert(node, type), type, shape, totals)
+
+
 def _dot(context: Context, equation: JaxprEqn, left: Value, right: Value) -> Value:
     """As in XLA, floats are multiplied and added before they are rounded to a narrower result."""
     shape, type = result_form(equation)
@@ -86,6 +121,11 @@ def _product(context: Context, equation: JaxprEqn, form: tuple[Shape, Type], lef
     right = _last(arrays, arrays.settled(right), batched[1], summed[1])
     n_batched, n_summed, rank = len(batched[0]), len(summed[0]), len(form[0])
     end_of_left = len(left.shape) - n_summed
+    n_terms = math.prod(left.shape[end_of_left:])
+    widest = max(math.prod(form[0][n_batched:end_of_left]), math.prod(form[0][end_of_left:]))
+    if n_terms > _FEW_TERMS and widest >= _WIDE_ROW and math.prod(form[0]) * n_terms >= _LARGE_PRODUCT:
+        stacks = [_as_stack(arrays, x, n_batched, n_summed) for x in (left, right)]
+        return arrays.reshape(_product_by_rows(arrays, *stacks, form[1]), form[0])
 
     def term(index: Index) -> Node:
         shared = index[:n_batched] + index[rank:]
