@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ._progress import progress_bar
 from .kernels._arguments import checked_count
-from .kernels._compiling import compiler_options
+from .kernels._compiling import jit
 from .kernels._lbfgs import lbfgs
 from .kernels._status import Status
 
@@ -71,7 +72,7 @@ def tune(
     if not x.size:
         raise ValueError(f"params holds no number to tune, got {params!r}")
     bounds = _flat_bound(lower, "lower", tuned, -np.inf), _flat_bound(upper, "upper", tuned, np.inf)
-    if not np.all((bounds[0] <= x) & (x <= bounds[1])):
+    if not np.all((bounds[0] <= np.asarray(x)) & (np.asarray(x) <= bounds[1])):
         raise ValueError(f"params must be finite and within the bounds, got {x} for [{bounds[0]}, {bounds[1]}]")
 
     def value(x: Array) -> Array:
@@ -80,6 +81,7 @@ def tune(
             raise ValueError(f"loss must return a scalar: expected shape (), got {result.shape}")
         return result
 
+    # JAX's own jit traces it once, however many places call it.
     evaluate = jax.jit(jax.value_and_grad(value))
     iterates = (
         _lbfgs(evaluate, x, bounds) if optimizer == "lbfgs" else _optax(optimizer, evaluate, value, unravel, x, bounds)
@@ -113,7 +115,7 @@ def _flat_bound(bound: Any, name: str, tuned: Any, default: float) -> Array:
         )
     except ValueError as error:
         raise ValueError(f"{name} must be one number, or have the structure and shapes of params: {error}") from None
-    return ravel_pytree(spread)[0]
+    return jax.device_get(ravel_pytree(spread)[0])
 
 
 def _descend(
@@ -147,13 +149,19 @@ def _descend(
 def _lbfgs(evaluate: Evaluate, x: Array, bounds: tuple[Array, Array]) -> Iterator[tuple[Array, Array, Array]]:
     # Of the line searches, this one compiles the loss the fewest times.
     solver = lbfgs(evaluate, bounded=True, value_and_grad=True, linesearch="backtracking")
-    options = compiler_options(optimise=True)
-    update = jax.jit(solver.update, compiler_options=options)
-    state = jax.jit(solver.init_state, compiler_options=options)(x, bounds)
+
+    @jit
+    def advance(is_first: Array, x: Array, state: Any, bounds: tuple[Array, Array]) -> tuple[Array, Any]:
+        """One program for the start and the steps, so that native code holds the loss only once."""
+        start, step = lambda: (x, solver.init_state(x, bounds)), lambda: tuple(solver.update(x, state, bounds))
+        return lax.cond(is_first, start, step)
+
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solver.init_state, x, bounds))
+    state = jax.device_get(advance(np.True_, x, blank, bounds)[1])
     while True:
         yield x, state.value, state.grad
-        following, state = update(x, state, bounds)
-        if (following == x).all():
+        following, state = jax.device_get(advance(np.False_, x, state, bounds))
+        if np.array_equal(following, x):
             return
         x = following
 
@@ -170,13 +178,13 @@ def _optax(
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    @jax.jit
+    @jit
     def update(x: Array, loss: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
         extras = {"value": loss, "grad": unravel(gradient), "value_fn": lambda tree: value(ravel_pytree(tree)[0])}
         change, state = optimizer.update(unravel(gradient), state, unravel(x), **extras)
         return jnp.clip(x + ravel_pytree(change)[0], *bounds), state
 
-    evaluate = jax.jit(evaluate, compiler_options=compiler_options(optimise=True))
+    evaluate = jit(evaluate)
     state = optimizer.init(unravel(x))
     while True:
         loss, gradient = evaluate(x)
