@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._tracing import refuse_untraceable
+from ..kernels._compiling import has_tracers
 from ..kernels._compiling._fingerprint import comparable
 from ..kernels._compiling._recent import Recent
 from ..kernels._compiling._traced import PROGRAMS_KEPT, Call, Traced, name_of, signature, split_arrays
@@ -78,5 +79,6 @@ def case_function(fn: Callable[[Any], Any], case: Any) -> CaseFunction:
     with _LOCK:
         if (function := _recent.find(signature(call))) is None:
             function = CaseFunction(name_of(fn), call)
-            _recent.keep(signature(call), function)
+            if not has_tracers(function.program.consts):
+                _recent.keep(signature(call), function)
     return function

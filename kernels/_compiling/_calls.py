@@ -7,17 +7,18 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from . import _disk
 from ._backends import Backend, report
+from ._fingerprint import Same
 from ._recent import Recent
 from ._traced import (
     PROGRAMS_KEPT,
     XLA_PROGRAMS_KEPT,
     Call,
     IsArray,
+    Signature,
     Traced,
     name_of,
     signature,
@@ -38,7 +39,7 @@ _transformed: Recent[Traced] = Recent(XLA_PROGRAMS_KEPT)
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or in a loop's body, rather than run."""
-    return isinstance(lax.iota("int32", 0), jax.core.Tracer)
+    return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
 def has_tracers(tree: Any) -> bool:
@@ -64,15 +65,20 @@ def _call(function: Callable[..., Any], arguments: Any, keywords: Any, is_array:
         results = _run(traced, arrays, call.forms, runs_long)
         _disk.save(key, traced)
     # Tracing may itself change what the function sees, as when it counts its calls.
-    if is_new:
-        known.keep(signature(call), traced)
+    if is_new and (key := signature(call)) is not None and (known is _plain or not _sees_tracers(key)):
+        known.keep(key, traced)
     return traced.outputs.filled(results)
+
+
+def _sees_tracers(key: Signature) -> bool:
+    """Such a call must not outlive the trace that it is part of."""
+    return any(isinstance(held, Same) and isinstance(held.item, jax.core.Tracer) for held in key.seen.objects)
 
 
 def _run(traced: Traced, arrays: list[Any], forms: tuple[Any, ...], runs_long: bool) -> list[Any]:
     if traced.executable.backend(traced.trace).name == "native":
         numbers = [x if eqx.is_array(x) else np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
-        return to_device(traced.executable.call(traced.trace, numbers, runs_long=runs_long), traced.result_forms)
+        return to_device(traced.executable.call(traced.trace, numbers), traced.result_forms)
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return traced.staged(*arrays)
 
@@ -83,7 +89,7 @@ def _run(traced: Traced, arrays: list[Any], forms: tuple[Any, ...], runs_long: b
 
 
 def compiled(function: Function, *, runs_long: bool = False) -> Function:
-    """`jit` for jrto's own programs, in which all but arrays is fixed. One that `runs_long` is optimised at once."""
+    """`jit` for jrto's own programs, in which all but arrays is fixed. XLA optimises only one that `runs_long`."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

@@ -45,7 +45,7 @@ def _installation() -> str:
 def _path(key: Signature | None) -> Path | None:
     if _folder is None or key is None or key.seen.objects or requested_backend() == "xla":
         return None
-    return _folder / f"kernel-{digest_of(repr((key.seen, key.forms, key.settings, _installation())).encode())}"
+    return _folder / f"program-{digest_of(repr((key.seen, key.forms, key.settings, _installation())).encode())}"
 
 
 def restore(key: Signature | None, traced: Traced) -> None:
@@ -56,10 +56,10 @@ def restore(key: Signature | None, traced: Traced) -> None:
         data = path.read_bytes()
         if hashlib.sha256(data[_CHECKSUM:]).digest() != data[:_CHECKSUM]:
             return
-        kernel, size, results = pickle.loads(data[_CHECKSUM:])
+        kernel, break_even, results = pickle.loads(data[_CHECKSUM:])
         outputs, forms = split_arrays(results, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
         executable = Executable(traced.name, for_many_cases=False)
-        executable.restore(kernel, size)
+        executable.restore(kernel, break_even)
         traced.outputs, traced.result_forms, traced.executable, traced.saved = outputs, forms, executable, kernel
         path.touch()
 
@@ -73,7 +73,7 @@ def save(key: Signature | None, traced: Traced) -> None:
         if (path := _path(key)) is None:
             return
         forms = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in traced.result_forms]
-        data = pickle.dumps((kernel, traced.executable.size, traced.outputs.filled(forms)))
+        data = pickle.dumps((kernel, traced.executable.break_even, traced.outputs.filled(forms)))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
         partial.write_bytes(hashlib.sha256(data).digest() + data)
@@ -83,7 +83,7 @@ def save(key: Signature | None, traced: Traced) -> None:
 
 def _drop_oldest(folder: Path) -> None:
     total = 0
-    for path in sorted(folder.glob("kernel-*"), key=lambda path: -path.stat().st_mtime):
+    for path in sorted(folder.glob("program-*"), key=lambda path: -path.stat().st_mtime):
         total += path.stat().st_size
         if total > _MOST_BYTES:
             path.unlink(missing_ok=True)

@@ -18,6 +18,7 @@ import numpy as np
 from .._native._expand import expand
 from .._native._kernel import Kernel, build_kernel
 from .._native._machine import host_lanes
+from .._native._nests import share_outside_nests
 from .._native._program import Program, UnsupportedError
 from .._native._prune import prune
 from .._native._survey import FOR_MANY_CASES, FOR_ONE_CASE, Survey
@@ -30,7 +31,7 @@ _LARGEST_EXPANSION = 1_500_000
 # In instructions. Beyond it a sweep gains less from being written out further than its compilation loses.
 _LARGEST_WRITTEN_OUT = 100_000
 # In operations of one equation. On larger arrays XLA's threads and tuned products are the quicker.
-_HEAVIEST_EQUATION = 4_000_000
+_HEAVIEST_EQUATION = 30_000_000
 _OPTIMISING_SECONDS = 1e-4  # For each instruction.
 # With so many cases, optimising pays even for the lightest solver.
 _MANY_CASES = 2000
@@ -66,15 +67,15 @@ class Executable:
         self.kernel: Kernel | None = None
         self.obstacle: str | None = None  # Why it cannot be a native kernel.
         self.drawback: str | None = None  # Why it should not.
-        self.size = 0
+        self.break_even = 0.0  # The seconds of running after which optimising would have paid.
         self._is_surveyed = False
         self._program: Program | None = None
         self._seconds_run = 0.0
         self._lock = threading.RLock()
 
-    def restore(self, kernel: Kernel, size: int) -> None:
+    def restore(self, kernel: Kernel, break_even: float) -> None:
         """Takes a kernel that an earlier process compiled."""
-        self.kernel, self.size, self._is_surveyed = kernel, size, True
+        self.kernel, self.break_even, self._is_surveyed = kernel, break_even, True
 
     def backend(self, trace: Callable[[], Any]) -> Backend:
         """Chooses, and reports, the back end for the next call."""
@@ -96,6 +97,9 @@ class Executable:
                     self._prepare(jaxpr, despite_drawback=requested == "native")
                 except UnsupportedError as error:
                     self.obstacle = str(error)
+                except Exception as error:  # As when a new JAX has changed a primitive. XLA still gives the answer.
+                    _log.info("The native back end failed on %s.", self.name, exc_info=error)
+                    self.obstacle = f"the native back end failed on it ({type(error).__name__}: {error})"
                 self._is_surveyed = True
         return self.obstacle
 
@@ -110,7 +114,8 @@ class Executable:
             elif survey.main.heaviest > _HEAVIEST_EQUATION:
                 self.drawback = f"it works on large arrays, with {survey.main.heaviest:,} operations in one step"
             if despite_drawback or not self.drawback:
-                self.size, self._program = survey.size, prune(expand(survey))
+                self._program = prune(expand(survey))
+                self.break_even = _OPTIMISING_SECONDS * survey.size / share_outside_nests(self._program)
 
     def _compiled(self, trace: Callable[[], Any], lanes: int, *, optimise: bool) -> Kernel:
         with self._lock, without_collecting():
@@ -130,11 +135,11 @@ class Executable:
             return kernel
 
     def _is_worth_optimising(self, seconds_ahead: float = 0.0) -> bool:
-        return self._seconds_run + seconds_ahead > _OPTIMISING_SECONDS * self.size
+        return self._seconds_run + seconds_ahead > self.break_even
 
-    def call(self, trace: Callable[[], Any], arguments: Sequence[Any], *, runs_long: bool) -> list[np.ndarray]:
+    def call(self, trace: Callable[[], Any], arguments: Sequence[Any]) -> list[np.ndarray]:
         """The native results of one case."""
-        kernel = self._compiled(trace, 1, optimise=runs_long or self._is_worth_optimising())
+        kernel = self._compiled(trace, 1, optimise=self._is_worth_optimising())
         started = time.perf_counter()
         results = kernel(*arguments)
         self._seconds_run += time.perf_counter() - started

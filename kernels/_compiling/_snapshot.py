@@ -18,7 +18,9 @@ import jax
 from ._fingerprint import Fingerprint, Same
 
 # Their code and globals are taken to stay as they are. A closure or an object of theirs may still hold the user's.
-_LIBRARIES = frozenset(("jrto", "jax", "jaxlib", "jaxtyping", "numpy", "equinox", "optax", *sys.stdlib_module_names))
+_LIBRARIES = frozenset(
+    ("jrto", "jax", "jaxlib", "jaxopt", "jaxtyping", "numpy", "equinox", "optax", *sys.stdlib_module_names)
+)
 # In bytes. Beyond this, tracing again is about as quick.
 _LARGEST = 2**25
 _MOST_OBJECTS = 5000

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._native._kernel import Kernel
 from ._executable import Executable, without_collecting
-from ._fingerprint import Fingerprint, Same, comparable, fingerprint
+from ._fingerprint import Fingerprint, comparable, fingerprint
 from ._recent import Recent
 from ._snapshot import snapshot
 
@@ -71,9 +71,8 @@ class Signature(NamedTuple):
 
 
 def signature(call: Call) -> Signature | None:
-    """None if only tracing can tell, or if the call closes over another trace, which it must not outlive."""
-    seen = snapshot(call.skeleton)
-    if seen is None or any(isinstance(held, Same) and isinstance(held.item, jax.core.Tracer) for held in seen.objects):
+    """None if only tracing can tell."""
+    if (seen := snapshot(call.skeleton)) is None:
         return None
     functions = tuple(comparable(leaf) for leaf in call.skeleton.leaves if callable(leaf))
     return Signature(seen, call.forms, tuple(getattr(jax.config, name) for name in _SETTINGS), functions)
