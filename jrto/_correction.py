@@ -12,6 +12,7 @@ from ._measurement import Measurement, checked_measurement, plant_criteria, valu
 from ._network_correction import correct_flowsheet
 from ._problem import Problem, box_around, point, predict, replaced, split_criteria, traced
 from .kernels._arguments import as_vector
+from .kernels._compiling import compiled
 from .kernels._small import total
 from .kernels._trees import frozen
 
@@ -81,8 +82,12 @@ def corrected(
 def _checked_correction(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> tuple[Problem, Array]:
     problem = traced(problem)
     u = as_vector(u, "u", problem.lower.size, problem.lower.dtype)
-    scale = frozen(box_around(problem, u).scale)
-    return corrected(problem, checked_structure(structure), u, checked_measurement(problem, y, jacobian), scale)
+    return _corrected_at(problem, checked_structure(structure), u, checked_measurement(problem, y, jacobian))
+
+
+@compiled
+def _corrected_at(problem: Problem, structure: Structure, u: Array, measured: Measurement) -> tuple[Problem, Array]:
+    return corrected(problem, structure, u, measured, frozen(box_around(problem, u).scale))
 
 
 def correct(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> Problem:

@@ -12,15 +12,14 @@ from jaxtyping import Array
 
 from ._gradients import Bench, Exact, Gradients
 from ._method import Method, State, StepInfo
-from ._optimum import optimum_from
-from ._problem import Problem, box_around, centre, criteria, replaced, split_criteria
+from ._optimum import default_start
+from ._problem import Problem, box_around, criteria, replaced, split_criteria
 from ._result import Result
 from ._sensitivity import at_optimum
 from .kernels._box import Box
 from .kernels._compiling import compiled
 from .kernels._guarded import guarded
 from .kernels._small import all_finite, any_of, precision
-from .kernels._sqp import is_solved
 from .kernels._status import Status, first_status
 from .kernels._trees import choose, frozen, update_if, with_derivative_of
 
@@ -111,9 +110,7 @@ def _experiment(campaign: Campaign, old: _Progress) -> _Progress:
 def run_loop(campaign: Campaign, u0: Array | None, steps: int) -> Result:
     """`run` for a traced problem and checked arguments."""
     problem = campaign.bench.problem
-    if u0 is None:
-        best = optimum_from(problem, centre(problem))
-        u0 = jnp.where(is_solved(best.status), best.u, centre(problem))
+    u0 = default_start(problem) if u0 is None else u0
     campaign = campaign._replace(gradients=campaign.gradients._fitted(campaign.bench, u0, box_around(problem, u0)))
     start = _blank_progress(problem, campaign.method._start(problem, u0))
 

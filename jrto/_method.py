@@ -102,7 +102,7 @@ class Method(eqx.Module):
 
     def init(self, problem: Problem, u0: Any) -> State:
         """The state before the first experiment, at `u0`."""
-        return self._bound(problem)._start(traced(problem), checked_start(problem, u0))
+        return _compiled_start(self._bound(problem), traced(problem), checked_start(problem, u0))
 
     def step(
         self,
@@ -192,6 +192,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _propose(self, now: Situation) -> Proposal: ...
+
+
+@compiled
+def _compiled_start(method: Method, problem: Problem, u0: Array) -> State:
+    return method._start(problem, u0)
 
 
 @compiled

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -20,7 +21,9 @@ from ._problem import (
     traced_plant,
 )
 from ._result import describe_batch
+from .kernels._compiling import compiled
 from .kernels._nlp import minimise
+from .kernels._sqp import is_solved
 from .kernels._status import Status
 
 
@@ -59,11 +62,20 @@ def optimum(problem: Problem, plant: Model | None = None, *, u0: Any = None) -> 
     problem = traced(problem)
     if plant is not None:
         problem = replaced(problem, model=traced_plant(problem, plant))
-    return optimum_from(problem, centre(problem) if u0 is None else checked_start(problem, u0))
+    return optimum_from(problem, None if u0 is None else checked_start(problem, u0))
 
 
-def optimum_from(problem: Problem, start: Array) -> Optimum:
+@compiled
+def optimum_from(problem: Problem, start: Array | None) -> Optimum:
     """`optimum` for a traced problem."""
+    start = centre(problem) if start is None else start
     counts = len(problem.names.constraints), len(problem.names.equalities)
     found = minimise(jax.tree_util.Partial(predict, problem), start, box_around(problem, start), *counts)
     return Optimum(found.x, found.cost, found.multipliers, found.bound_multipliers, found.status, problem.names)
+
+
+@compiled
+def default_start(problem: Problem) -> Array:
+    """The optimum of a traced problem's model, or the middle of the bounds if none is found."""
+    best = optimum_from(problem, None)
+    return jnp.where(is_solved(best.status), best.u, centre(problem))

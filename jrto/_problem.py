@@ -242,4 +242,5 @@ def checked_start(problem: Problem, u0: Any) -> Array:
         for name, value, low, high in zip(problem.names.inputs, start, lower, upper, strict=True):
             if not low <= value <= high:
                 raise ValueError(f"u0 is outside the bounds: {name} = {value} is not in [{low}, {high}]")
+        return u0
     return project(u0, problem.lower, problem.upper)

@@ -70,7 +70,7 @@ class Result(eqx.Module):
         """The constraints and bounds that hold a single run's optimum back, in words; none unless it converged."""
         if np.ndim(self.status):
             raise ValueError(f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}")
-        if self.status != Status.CONVERGED:
+        if int(self.status) != Status.CONVERGED:
             return []
         constraints = zip(self.names.constraints, np.asarray(self.multipliers), strict=False)
         bounds = zip(self.names.inputs, np.asarray(self.bound_multipliers), strict=True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 from jaxtyping import Array
 
+from ._arguments import on_device
 from ._compiling._fingerprint import fingerprint
 
 _LONG = 20  # Equations.
@@ -75,7 +76,7 @@ def hoist(
         return finish(jnp.asarray(result, examples[0].dtype))
 
     closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
-    constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
+    constants = [on_device(constant) for constant in closed.consts]
     return Hoisted(constants, _Code(closed.jaxpr))
 
 

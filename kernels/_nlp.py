@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -63,15 +64,19 @@ def solve_nlp(
     has implicit derivatives, of any order and in both modes, by the bounds and whatever they close over.
     """
     guess = as_vector(guess, "guess")
-    unbounded = jnp.full_like(guess, jnp.inf)
-    lower = -unbounded if lower is None else as_vector(lower, "lower", guess.size, guess.dtype)
-    upper = unbounded if upper is None else as_vector(upper, "upper", guess.size, guess.dtype)
+    unbounded = np.full(guess.size, np.inf)
+    lower = as_vector(-unbounded if lower is None else lower, "lower", guess.size, guess.dtype)
+    upper = as_vector(unbounded if upper is None else upper, "upper", guess.size, guess.dtype)
     parts = [hoist(_nothing if part is None else part, guess) for part in (cost, constraints, equalities)]
     if parts[0].output.size != 1:
         raise ValueError(f"cost must return a scalar: expected shape (), got {parts[0].output.shape}")
-    guess = project(guess, lower, upper)
-    box = Box(lower, upper, typical_scale(lower, upper, guess))
-    return minimise(_Stacked(list(parts)), guess, box, parts[1].output.size, parts[2].output.size, max_steps)
+    return _solve(_Stacked(list(parts)), guess, lower, upper, parts[1].output.size, parts[2].output.size, max_steps)
+
+
+@compiled
+def _solve(program: Function, guess: Array, lower: Array, upper: Array, *counts: int) -> NLPSolution:
+    start = project(guess, lower, upper)
+    return minimise(program, start, Box(lower, upper, typical_scale(lower, upper, start)), *counts)
 
 
 def _nothing(x: Array) -> Array:
@@ -83,7 +88,6 @@ def _cost(program: Function, x: Array) -> tuple[Array, Array]:
     return values[0], all_finite(values)
 
 
-@compiled
 def minimise(
     program: Function, start: Array, box: Box, n_inequalities: int, n_equalities: int, max_steps: int = 300
 ) -> NLPSolution:

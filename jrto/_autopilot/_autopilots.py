@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._method import Method, checked_setting
-from .._optimum import optimum_from
-from .._problem import Problem, box_around, centre, checked_start, point, traced
+from .._optimum import default_start
+from .._problem import Problem, box_around, centre, checked_start, point, traced, x_shape
 from .._qnma import QNMA
-from ..kernels._arguments import as_floats, checked_count, checked_sizes, known
+from ..kernels._arguments import as_floats, checked_count, checked_sizes, known, on_device
 from ..kernels._box import is_bound
 from ..kernels._compiling import compiled
 from ..kernels._small import project
-from ..kernels._sqp import is_solved
 from ._combiner import model_lengthscales
 from ._converter import convert
 from ._history import Step
@@ -30,11 +29,58 @@ def _positive(value: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Arra
     return sizes
 
 
-def _disturbance_ranges(problem: Problem, ranges: Any) -> Array:
+def _optional(value: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Array | None:
+    return None if value is None else _positive(value, name, shape, dtype)
+
+
+def _disturbance_ranges(problem: Problem, stated: Array | None) -> Array:
     nominal = problem.disturbances
-    if ranges is None:
-        return jnp.where(nominal == 0, 2, 0.4 * jnp.abs(nominal))
-    return _positive(ranges, "disturbance_range", nominal.shape, nominal.dtype)
+    return jnp.where(nominal == 0, 2, 0.4 * jnp.abs(nominal)) if stated is None else stated
+
+
+# The settings are worked out in compiled functions, since JAX compiles each operation outside one by itself.
+@compiled
+def _learning_settings(
+    problem: Problem,
+    start: Array | None,
+    model_error: Array,
+    lengthscales: Array | None,
+    disturbance_range: Array | None,
+    drift_time: Array | None,
+) -> dict[str, Array]:
+    start = centre(problem) if start is None else project(start, problem.lower, problem.upper)
+    scale = box_around(problem, start).scale
+    if lengthscales is None:
+        spans_bounds = is_bound(problem.lower) & is_bound(problem.upper) & (scale == problem.upper - problem.lower)
+        middle = jnp.where(spans_bounds, centre(problem), start)
+        ranges = jnp.append(scale, _disturbance_ranges(problem, disturbance_range))
+        lengthscales = model_lengthscales(problem, point(problem, middle), ranges)
+    lengthscales = jnp.broadcast_to(lengthscales, (model_error.size, lengthscales.shape[-1]))
+    if drift_time is not None:
+        lengthscales = jnp.column_stack([lengthscales, drift_time])
+    return {"start": start, "scale": scale, "variances": (model_error / 2) ** 2, "lengthscales": lengthscales}
+
+
+@compiled
+def _simple_settings(
+    problem: Problem,
+    start: Array,
+    step: Array | None,
+    small_step: Array | None,
+    disturbance_range: Array | None,
+    model_error: Array,
+) -> dict[str, Array]:
+    start = project(start, problem.lower, problem.upper)
+    scale = box_around(problem, start).scale
+    room = jnp.where(problem.lower < problem.upper, (problem.upper - problem.lower) / 2, jnp.inf)
+    return {
+        "start": start,
+        "scale": scale,
+        "step": jnp.minimum(scale / 100 if step is None else step, room),
+        "small_step": scale / 1000 if small_step is None else small_step,
+        "disturbance_tolerance": _disturbance_ranges(problem, disturbance_range) / 20,
+        "model_deviation": model_error / 2,
+    }
 
 
 class Autopilot(Shell):
@@ -110,44 +156,27 @@ class Autopilot(Shell):
             raise ValueError(
                 f"hard must be True, False, or one of them for each of {names.constraints}, got {self._hard!r}"
             )
-        start = centre(problem) if self._start is None else project(self._start, problem.lower, problem.upper)
-        scale = box_around(problem, start).scale
+        is_by_output = self._lengthscales is not None and as_floats(self._lengthscales, "lengthscales").ndim == 2
+        lengths_shape = outputs * is_by_output + x_shape(problem).shape
+        settings = _learning_settings(
+            problem,
+            self._start,
+            _positive(self._model_error, "model_error", outputs, dtype),
+            _optional(self._lengthscales, "lengthscales", lengths_shape, dtype),
+            _optional(self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype),
+            _optional(self._drift_time, "drift_time", outputs, dtype),
+        )
         return Learning(
             problem=problem,
-            scale=scale,
-            start=start,
-            variances=(_positive(self._model_error, "model_error", outputs, dtype) / 2) ** 2,
-            lengthscales=self._first_lengthscales(problem, start, scale),
-            hard=jnp.asarray(np.broadcast_to(hard, len(names.constraints))),
+            hard=on_device(np.broadcast_to(hard, len(names.constraints))),
             acceptable_loss=checked_setting(self._acceptable_loss, "acceptable_loss").astype(dtype),
-            small_step=_positive(self._small_step, "small_step", start.shape, dtype),
-            has_start=jnp.asarray(self._start is not None),
+            small_step=_positive(self._small_step, "small_step", problem.lower.shape, dtype),
+            has_start=on_device(self._start is not None),
             capacity=self._capacity,
             refits=self._refit,
-            validates=jnp.asarray(self._validate),
+            validates=on_device(self._validate),
+            **settings,
         )
-
-    def _first_lengthscales(self, problem: Problem, start: Array, scale: Array) -> Array:
-        x, n_outputs = point(problem, start), len(problem.names.outputs)
-        if self._lengthscales is None:
-            middle = jnp.where(
-                is_bound(problem.lower) & is_bound(problem.upper) & (scale == problem.upper - problem.lower),
-                centre(problem),
-                start,
-            )
-            ranges = jnp.append(scale, _disturbance_ranges(problem, self._disturbance_range))
-            lengths = _model_lengthscales(problem, point(problem, middle), ranges)
-        else:
-            shape = (n_outputs, x.size) if as_floats(self._lengthscales, "lengthscales").ndim == 2 else x.shape
-            lengths = jnp.broadcast_to(
-                _positive(self._lengthscales, "lengthscales", shape, x.dtype), (n_outputs, x.size)
-            )
-        if self._drift_time is None:
-            return lengths
-        return jnp.column_stack([lengths, _positive(self._drift_time, "drift_time", (n_outputs,), x.dtype)])
-
-
-_model_lengthscales = compiled(model_lengthscales)
 
 
 class SimpleAutopilot(Shell):
@@ -189,9 +218,7 @@ class SimpleAutopilot(Shell):
             raise TypeError(f"method must be an instance such as jrto.QNMA('I'), got {method!r}")
         self._small_step, self._acceptable_loss, self._step = small_step, acceptable_loss, step
         self._model_error, self._disturbance_range = model_error, disturbance_range
-        if start is None:
-            best = optimum_from(traced(problem), centre(problem))
-            start = jnp.where(is_solved(best.status), best.u, centre(problem))
+        start = default_start(traced(problem)) if start is None else start
         self._start = checked_start(traced(problem), start)
         super().__init__(problem, noise, None, settling_time, journal)
 
@@ -206,20 +233,14 @@ class SimpleAutopilot(Shell):
 
     def _build(self, problem: Problem) -> Simple:
         method, problem = self._method._bound(problem), traced(problem)
-        start, dtype = project(self._start, problem.lower, problem.upper), problem.lower.dtype
-        scale = box_around(problem, start).scale
-        step = scale / 100 if self._step is None else _positive(self._step, "step", start.shape, dtype)
-        room = jnp.where(problem.lower < problem.upper, (problem.upper - problem.lower) / 2, jnp.inf)
-        return Simple(
-            problem=problem,
-            method=method,
-            scale=scale,
-            start=start,
-            step=jnp.minimum(step, room),
-            small_step=scale / 1000
-            if self._small_step is None
-            else _positive(self._small_step, "small_step", start.shape, dtype),
-            disturbance_tolerance=_disturbance_ranges(problem, self._disturbance_range) / 20,
-            model_deviation=checked_sizes(self._model_error, "model_error", (len(problem.names.outputs),), dtype) / 2,
-            acceptable_loss=checked_setting(self._acceptable_loss, "acceptable_loss", zero=True).astype(dtype),
+        inputs, dtype = problem.lower.shape, problem.lower.dtype
+        settings = _simple_settings(
+            problem,
+            self._start,
+            _optional(self._step, "step", inputs, dtype),
+            _optional(self._small_step, "small_step", inputs, dtype),
+            _optional(self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype),
+            checked_sizes(self._model_error, "model_error", (len(problem.names.outputs),), dtype),
         )
+        acceptable_loss = checked_setting(self._acceptable_loss, "acceptable_loss", zero=True).astype(dtype)
+        return Simple(problem=problem, method=method, acceptable_loss=acceptable_loss, **settings)

@@ -148,8 +148,8 @@ class Shell(abc.ABC):
     def _is_operating(self, x: Any) -> bool:
         """False for what is most likely a shutdown, which is steady too."""
         problem, reach = self._problem, np.asarray(self._core.scale) / 2
-        u = x[: reach.size]
-        return bool(np.all((u > problem.lower - reach) & (u < problem.upper + reach))) and self._is_modelled(x)
+        u, lower, upper = x[: reach.size], np.asarray(problem.lower), np.asarray(problem.upper)
+        return bool(np.all((u > lower - reach) & (u < upper + reach))) and self._is_modelled(x)
 
     def feed(self, time: Any, x: Any, y: Any) -> bool:
         """Adds one raw sample, or a vector of times with one row each. Every steady period becomes one experiment.

@@ -16,7 +16,7 @@ from .._names import Names
 from .._problem import criteria, replaced, split_criteria, traced_plant, x_shape
 from .._run import checked_key
 from .._tracing import trace
-from ..kernels._arguments import as_floats, checked_count, checked_sizes
+from ..kernels._arguments import as_floats, as_vector, checked_count, checked_sizes, on_device
 from ..kernels._compiling import compiled, has_tracers, is_staging
 from ..kernels._trees import update_if
 from ._advice import STAND_BY, Advice, blank_advice, kind_of
@@ -135,34 +135,50 @@ def simulate(
             f"the plant must return the model's outputs: expected shape {outputs}, got {plant.output.shape}"
         )
 
-    rows = (
-        jnp.tile(problem.disturbances, (steps, 1))
-        if disturbances is None
-        else as_floats(disturbances, "disturbances", dtype=x.dtype)
-    )
-    rows = as_floats(rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n))
-    forced = as_floats(jnp.zeros((0, n)) if first is None else first, "first", dtype=x.dtype)
+    rows = None if disturbances is None else as_floats(disturbances, "disturbances", dtype=x.dtype)
+    if rows is not None:
+        rows = as_floats(rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n))
+    forced = as_floats(np.zeros((0, n)) if first is None else first, "first", dtype=x.dtype)
     forced = as_floats(forced, "first", (min(len(forced), steps), n))
-    began = autopilot._time(None)[0] if after is None else after.time[-1]
-    deviation = noise / checked_count(samples, "samples", 1) ** 0.5
-    schedule = _Schedule(
-        time=(began + as_floats(period, "period", ()) * jnp.arange(1.0, steps + 1)).astype(x.dtype),
-        disturbances=rows,
-        forced=jnp.pad(forced, ((0, steps - len(forced)), (0, 0)), constant_values=jnp.nan),
-        errors=deviation[None] * jax.random.normal(checked_key(key), (steps, *outputs), x.dtype),
-    )
+    began = as_vector(autopilot._time(None)[0], "time") if after is None else after.time
+    clock = began, as_floats(period, "period", ())
+    samples = checked_count(samples, "samples", 1)
+    schedule, variance = _schedule(steps, clock, problem.disturbances, rows, forced, noise, samples, checked_key(key))
+
     autopilot._catch_up()
     state = autopilot._history.state if after is None else after._state
-    campaign = core, state, plant, deviation**2, timed, jnp.asarray(control), after is not None
+    campaign = core, state, plant, variance, timed, on_device(control), after is not None
     if is_staging() or has_tracers((campaign, schedule)):
-        rows, state = _campaign(*campaign, schedule, jnp.int32(steps))
+        rows, state = _campaign(*campaign, schedule, np.int32(steps))
     else:
         # Campaigns of any length then share one compilation.
         padded = np.minimum(np.arange(-(-steps // _BLOCK) * _BLOCK), steps - 1)
         longer = jax.tree.map(lambda part: np.asarray(part)[padded], schedule)
-        rows, state = _campaign(*campaign, longer, jnp.int32(steps))
+        rows, state = _campaign(*campaign, longer, np.int32(steps))
         rows = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:steps]), rows)
     return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
+
+
+@compiled
+def _schedule(
+    steps: int,
+    clock: tuple[Array, Array],
+    nominal: Array,
+    disturbances: Array | None,
+    forced: Array,
+    noise: Array,
+    samples: int,
+    key: Array,
+) -> tuple[_Schedule, Array]:
+    """The schedule, and the variance of each period's measurement. `clock` holds the times so far, and the period."""
+    (earlier_times, period), deviation = clock, noise / samples**0.5
+    schedule = _Schedule(
+        time=(earlier_times[-1] + period * jnp.arange(1.0, steps + 1)).astype(noise.dtype),
+        disturbances=jnp.tile(nominal, (steps, 1)) if disturbances is None else disturbances,
+        forced=jnp.pad(forced, ((0, steps - len(forced)), (0, 0)), constant_values=jnp.nan),
+        errors=deviation[None] * jax.random.normal(key, (steps, noise.size), noise.dtype),
+    )
+    return schedule, deviation**2
 
 
 @functools.partial(compiled, runs_long=True)
