@@ -32,4 +32,4 @@ def prepare(count: int) -> Callable[[], Any]:
         return result.u[-1], result.status == jrto.Status.CONVERGED
 
     rows = variants(count)
-    return lambda: jrto.sweep(one_run, rows, chunk=500, progress=False)
+    return lambda: jrto.sweep(one_run, rows, progress=False)

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from .._native._expand import expand
+from .._native._grouping import similar_together
 from .._native._kernel import Kernel, build_kernel
 from .._native._machine import host_lanes
 from .._native._nests import share_outside_nests
@@ -35,6 +36,10 @@ _HEAVIEST_EQUATION = 30_000_000
 _OPTIMISING_SECONDS = 1e-4  # For each instruction.
 # With so many cases, optimising pays even for the lightest solver.
 _MANY_CASES = 2000
+# In instructions. A light program waits on its own results, so two registers of cases keep the processor busier.
+_LIGHT_PROGRAM = 1500
+# In instructions. A case of a heavy program takes long enough to repay the microsecond that sorting it costs.
+_HEAVY_PROGRAM = 8000
 
 NATIVE = Backend("native", "they are the quicker for small arrays on a CPU")
 _FORCED = {"native": Backend("native", "they were asked for"), "xla": Backend("xla", "it was asked for")}
@@ -68,6 +73,7 @@ class Executable:
         self.obstacle: str | None = None  # Why it cannot be a native kernel.
         self.drawback: str | None = None  # Why it should not.
         self.break_even = 0.0  # The seconds of running after which optimising would have paid.
+        self._size = 0
         self._is_surveyed = False
         self._program: Program | None = None
         self._seconds_run = 0.0
@@ -114,7 +120,7 @@ class Executable:
             elif survey.main.heaviest > _HEAVIEST_EQUATION:
                 self.drawback = f"it works on large arrays, with {survey.main.heaviest:,} operations in one step"
             if despite_drawback or not self.drawback:
-                self._program = prune(expand(survey))
+                self._size, self._program = survey.size, prune(expand(survey))
                 self.break_even = _OPTIMISING_SECONDS * survey.size / share_outside_nests(self._program)
 
     def _compiled(self, trace: Callable[[], Any], lanes: int, *, optimise: bool) -> Kernel:
@@ -155,8 +161,14 @@ class Executable:
             started = time.perf_counter()
             hasty.map([argument[:1] for argument in arguments], 1)
             optimise = self._is_worth_optimising((time.perf_counter() - started) * expected / threads)
-        kernel = self._compiled(trace, host_lanes() if optimise and in_lanes else 1, optimise=optimise)
+        lanes = host_lanes() * (2 if self._size < _LIGHT_PROGRAM else 1)
+        kernel = self._compiled(trace, lanes if optimise and in_lanes else 1, optimise=optimise)
         started = time.perf_counter()
-        results = kernel.map(arguments, threads)
+        order = similar_together(arguments, kernel.lanes) if kernel.lanes > 1 and self._size >= _HEAVY_PROGRAM else None
+        if order is None:
+            results = kernel.map(arguments, threads)
+        else:
+            places = np.argsort(order)
+            results = [result[places] for result in kernel.map([rows[order] for rows in arguments], threads)]
         self._seconds_run += time.perf_counter() - started
         return results

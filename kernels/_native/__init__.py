@@ -14,5 +14,5 @@ rest in a fraction of a second, and one instruction can serve several cases at o
 | Nests | `_nests` | The loops over large arrays, which are optimised by themselves |
 | Emit | `_emit` | LLVM's text |
 | Compile | `_machine` | Machine code |
-| Call | `_kernel` | Results, for one case or for many on several threads |
+| Call | `_kernel`, `_grouping` | Results, for one case or for many on several threads |
 """

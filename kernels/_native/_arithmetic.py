@@ -147,7 +147,15 @@ class Arithmetic(Builder):
             if_false = if_false.args[2]
         if if_true is if_false:
             return if_true
+        if_true, if_false = self._unguarded(if_true, condition, 1), self._unguarded(if_false, condition, 2)
         return self.pure("select", if_true.type, (condition, if_true, if_false))
+
+    def _unguarded(self, x: Node, condition: Node, side: int) -> Node:
+        """Drops the inner `where` of a guarded quotient or root, which only its derivative needs."""
+        guard = x.args[-1] if x.op in ("div", "sqrt") and x.type.kind == "f" else None
+        if guard is None or guard.op != "select" or guard.args[0] is not condition:
+            return x
+        return self.div(x.args[0], guard.args[side]) if x.op == "div" else self.unary("sqrt", guard.args[side])
 
     def convert(self, x: Node, type: Type) -> Node:
         """As in XLA, a float that no integer of the type can hold becomes the nearest, and NaN zero."""

@@ -6,7 +6,8 @@ from ._instructions import vector
 from ._program import BOOL, Type
 
 MAIN, ENTRY = "@program", "run_cases"
-ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+# Vectors that are spilled to a stack which is not aligned straddle cache lines, which slows a sweep by a tenth.
+ATTRIBUTES = 'attributes #0 = { nounwind "stackrealign" "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
 _WIDTHS = (8, 16, 32, 64)
 # The bits of x86's control register that treat subnormal operands and results as zero, as XLA does.
 _FLUSH_TO_ZERO = 0x8040
