@@ -58,8 +58,11 @@ class _Basis(NamedTuple):
     steps: Array
 
 
-def solve_whitened(whitening: Array, gradient: Array, rows: Rows) -> Vertex:
-    """Minimises ½xᵀHx + gradientᵀx, where `whitening` is the inverse Cholesky factor of H."""
+def solve_whitened(whitening: Array, gradient: Array, rows: Rows, wanted: Array | bool = True) -> Vertex:
+    """Minimises ½xᵀHx + gradientᵀx, where `whitening` is the inverse Cholesky factor of H.
+
+    Unless the result is `wanted`, no step is taken, so that a batch need not wait.
+    """
     m, n = rows.normals.shape
     normals = matmul(rows.normals, whitening.T)
     lengths = norm(normals)
@@ -122,7 +125,7 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows) -> Vertex:
 
     point, multipliers, active = -matvec(whitening, gradient), jnp.zeros_like(limits), jnp.zeros(m, bool)
     entering = next_row(point, multipliers, active)
-    status = first_status((any_of(entering != 0), Status.RUNNING), otherwise=Status.CONVERGED)
+    status = first_status((any_of(entering != 0) & wanted, Status.RUNNING), otherwise=Status.CONVERGED)
     start = _Basis(point, multipliers, active, jnp.zeros_like(normals), entering, status, jnp.int32(0))
     end = lax.while_loop(lambda basis: basis.status == Status.RUNNING, pivot, start)
     multipliers = jnp.where(end.multipliers >= caps, rows.caps, jnp.maximum(end.multipliers, 0) / lengths)
@@ -137,7 +140,9 @@ def merge_mirrored(by_row: Array, m: int, n_equalities: int) -> Array:
     return jnp.concatenate([by_row[: m - n_equalities], merged, by_row[m + n_equalities :]])
 
 
-def solve_boxed(whitening: Array, gradient: Array, rows: Rows, lower: Array, upper: Array, slack: Array) -> Vertex:
+def solve_boxed(
+    whitening: Array, gradient: Array, rows: Rows, lower: Array, upper: Array, slack: Array, wanted: Array
+) -> Vertex:
     """`solve_whitened` within hard bounds, whose multipliers come last: positive at an upper bound.
 
     For one variable, `whitening` is the curvature itself, which spares a square root.
@@ -153,7 +158,7 @@ def solve_boxed(whitening: Array, gradient: Array, rows: Rows, lower: Array, upp
         jnp.tile(slack, 2),
     )
     joined = Rows(*(jnp.concatenate(pair) for pair in zip(rows, box, strict=True)))
-    x, multipliers, active, response, status = solve_whitened(whitening, gradient, joined)
+    x, multipliers, active, response, status = solve_whitened(whitening, gradient, joined, wanted)
     at_upper, at_lower = active[m : m + n], active[m + n :]
     return Vertex(
         jnp.where(at_upper, upper, jnp.where(at_lower, lower, x)),

@@ -114,7 +114,7 @@ def _metric(at: _Expansion, active: Array, cost_size: Array) -> tuple[Array, Arr
 
 
 def _quadratic_step(
-    at: _Expansion, whitening: Array, x: Array, box: Box, caps: Array, n_equalities: int
+    at: _Expansion, whitening: Array, x: Array, box: Box, caps: Array, n_equalities: int, wanted: Array
 ) -> tuple[Vertex, Array]:
     """The elastic subproblem's solution, with one signed multiplier per row, and the rows left violated."""
     m = caps.size
@@ -128,7 +128,9 @@ def _quadratic_step(
         rows = Rows(*(jnp.concatenate([a, b[split:]]) for a, b in zip(rows, opposite, strict=True)))
     lower = jnp.maximum((box.lower - x) / box.scale, -_LONGEST_MOVE * reach)
     upper = jnp.minimum((box.upper - x) / box.scale, _LONGEST_MOVE * reach)
-    step, multipliers, active, response, status = solve_boxed(whitening, at.jacobian[0], rows, lower, upper, slack)
+    step, multipliers, active, response, status = solve_boxed(
+        whitening, at.jacobian[0], rows, lower, upper, slack, wanted
+    )
     if n_equalities:
         multipliers, active, response = (merge_mirrored(a, m, n_equalities) for a in (multipliers, active, response))
     return Vertex(step, multipliers, active, response, status), (jnp.abs(multipliers[:m]) >= caps) & ~active[:m]
@@ -201,12 +203,13 @@ def sqp(
         at = _expand(program, x, old.multipliers[:m], box.scale)
         finite = all_finite(*at)
         lowers, exempt = acceptable(old, at)
+        accepted = finite & (first | old.nudged | lowers | exempt)
 
         sizes = jnp.where(first, _sizes(at), old.sizes)
         units = sizes[0] / sizes[1:]
         caps = precision(x, -0.4) * priorities * units
         whitening, convex, stiffness = _metric(at, old.active, sizes[0])
-        vertex, violated = _quadratic_step(at, whitening, x, box, caps, n_equalities)
+        vertex, violated = _quadratic_step(at, whitening, x, box, caps, n_equalities, accepted)
         step = vertex.x
         changes = matvec(at.jacobian, step)
         kept = vertex.active & old.active
@@ -264,7 +267,7 @@ def sqp(
         stuck = old.length * magnitude(old.step) < precision(x)
         failure = first_status((~finite, Status.NONFINITE), otherwise=Status.SOLVER_FAILED)
         retry = shortened(old, at)._replace(status=jnp.where(stuck, failure, old.status))
-        new = choose(finite & (first | old.nudged | lowers | exempt), new, retry)
+        new = choose(accepted, new, retry)
         exhausted = (new.status == Status.RUNNING) & (old.steps + 1 >= max_steps)
         status = first_status(
             (exhausted & ~finite, Status.NONFINITE), (exhausted, Status.MAX_STEPS), otherwise=new.status
