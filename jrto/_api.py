@@ -1,4 +1,4 @@
-"""Every public name of `jrto`, which loads this on first use."""
+"""Every public name of `jrto`, which `_lazy` imports on its first use."""
 
 from . import kernels
 from ._analysis import Analysis, analyze, plot_solution_map
