@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,18 @@ from ..kernels._compiling import compiled
 from ._core import Core, Experiment, Verdict
 
 
-@compiled
+@functools.cache
+def _compiled(name: str) -> Callable[..., Any]:
+    def method(core: Core, *arguments: Any) -> Any:
+        return getattr(core, name)(*arguments)
+
+    method.__name__ = name
+    # Only absorbing takes long enough, in a replay, to repay a longer compilation.
+    return compiled(method, runs_long=name == "absorb")
+
+
 def call(core: Core, name: str, *arguments: Any) -> Any:
-    return getattr(core, name)(*arguments)
+    return _compiled(name)(core, *arguments)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -25,6 +26,8 @@ Steps = Annotated[int, typer.Option(help="The most iterations.", min=0)]
 Gradients = Annotated[str | None, typer.Option(help="exact, forward or central; by default exact where possible.")]
 Noisy = Annotated[bool, typer.Option("--noisy", help="Simulate the noise that the benchmark states.")]
 Seed = Annotated[int, typer.Option(help="The seed of the simulated noise.", min=0, max=2**31 - 1)]
+Backend = Annotated[str | None, typer.Option(help="auto, native or xla; by default native wherever it is the quicker.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Say on standard error which back end runs, and why.")]
 
 _METHODS = "QNMA, KMFCaA, KMFCA, MFCA, MA, ISO, ConvexMA, ISOPE, TwoStep, ConstraintAdaptation"
 
@@ -50,9 +53,11 @@ def run(
     seed: Seed = 0,
     json: Json = False,
     plot: Plot = None,
+    backend: Backend = None,
+    verbose: Verbose = False,
 ) -> None:
     """Steer a plant to its optimum. The exit code is 1 unless the run converges."""
-    with command(plot):
+    with command(plot, backend, verbose):
         from ._loading import load_benchmark, load_method, measuring
         from ._run import show_run
 
@@ -75,9 +80,11 @@ def compare(
     seed: Seed = 0,
     json: Json = False,
     plot: Plot = None,
+    backend: Backend = None,
+    verbose: Verbose = False,
 ) -> None:
     """Run the methods side by side on one plant."""
-    with command(plot):
+    with command(plot, backend, verbose):
         from ._compare import show_comparison
         from ._loading import load_benchmark, measuring
 
@@ -95,9 +102,11 @@ def study(
     float32: Annotated[bool, typer.Option("--float32", help="Compute in single precision.")] = False,
     json: Json = False,
     plot: Plot = None,
+    backend: Backend = None,
+    verbose: Verbose = False,
 ) -> None:
     """Compare the correction structures over many models."""
-    with command(plot):
+    with command(plot, backend, verbose):
         from ._study import show_study
 
         show_study(name, quick, out, scheduler, float32, json, plot)
@@ -110,9 +119,11 @@ def simulate(
     seed: Seed = 0,
     json: Json = False,
     plot: Plot = None,
+    backend: Backend = None,
+    verbose: Verbose = False,
 ) -> None:
     """Let an autopilot steer a simulated plant."""
-    with command(plot):
+    with command(plot, backend, verbose):
         from ._simulate import show_simulation
 
         show_simulation(name, seed, steps, json, plot)
@@ -133,9 +144,11 @@ def advise(
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
     json: Json = False,
     plot: Plot = None,
+    backend: Backend = None,
+    verbose: Verbose = False,
 ) -> None:
     """Find the steady periods in a log, and advise where to move next."""
-    with command(plot):
+    with command(plot, backend, verbose):
         from ._advise import show_advice
 
         reading = {"columns": column or [], "date_order": date_order, "decimal": decimal, "timezone": timezone}
@@ -171,4 +184,7 @@ def journal(
 
 
 def main() -> None:
-    app(prog_name="jrto")
+    try:
+        app(prog_name="jrto")
+    finally:
+        gc.freeze()  # Or Python would search all that was traced for garbage, several times, on its way out.

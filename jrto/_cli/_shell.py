@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import logging
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,11 +20,19 @@ def _check_plot_file(path: Path) -> None:
         raise ValueError(f"--plot cannot write {str(path)!r}: the folder does not exist")
 
 
+def _show_log() -> None:
+    log = logging.getLogger("jrto")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+
+
 @contextlib.contextmanager
-def command(plot: Path | None = None) -> Iterator[None]:
+def command(plot: Path | None = None, backend: str | None = None, verbose: bool = False) -> Iterator[None]:
     """Ends with exit code 2 on a user's mistake. The plot's file is checked before any work is done."""
     # Tracing makes millions of objects that stay alive, and collecting among them takes a fifth of its time.
     gc.set_threshold(200_000, 50, 50)
+    from jrto import use_backend
+
     from ._cache import use_compilation_cache
     from ._output import plain
 
@@ -31,7 +40,10 @@ def command(plot: Path | None = None) -> Iterator[None]:
         use_compilation_cache()
         if plot is not None:
             _check_plot_file(plot)
-        yield
+        if verbose:
+            _show_log()
+        with contextlib.nullcontext() if backend is None else use_backend(backend):
+            yield
     except BrokenPipeError:
         raise
     except (ValueError, TypeError, OSError) as error:

@@ -47,6 +47,9 @@ def has_tracers(tree: Any) -> bool:
 
 
 def _call(function: Callable[..., Any], arguments: Any, keywords: Any, is_array: IsArray, runs_long: bool) -> Any:
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        report(Backend("xla", "jax_disable_jit is set"))
+        return function(*arguments, **keywords)
     skeleton, arrays = split_arrays((function, arguments, keywords), is_array)
     call = Call(skeleton, tuple(map(jax.typeof, arrays)))
     known = _staged if is_staging() else _transformed if has_tracers(arrays) else _plain
@@ -79,8 +82,6 @@ def _run(traced: Traced, arrays: list[Any], forms: tuple[Any, ...], runs_long: b
     if traced.executable.backend(traced.trace).name == "native":
         numbers = [x if eqx.is_array(x) else np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
         return to_device(traced.executable.call(traced.trace, numbers), traced.result_forms)
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return traced.staged(*arrays)
 
     def compile(jaxpr: Any) -> Callable[..., list[Any]]:
         return jax.jit(jaxpr_as_fun(jaxpr), compiler_options=compiler_options(optimise=runs_long))

@@ -74,6 +74,7 @@ class Executable:
         self.drawback: str | None = None  # Why it should not.
         self.break_even = 0.0  # The seconds of running after which optimising would have paid.
         self._size = 0
+        self._last_backend: Backend | None = None
         self._is_surveyed = False
         self._program: Program | None = None
         self._seconds_run = 0.0
@@ -91,6 +92,9 @@ class Executable:
             raise ValueError(f"{self.name} cannot run on native kernels, since {obstacle}; use the back end 'auto'")
         reason = obstacle or self.drawback
         backend = _FORCED.get(requested) or (Backend("xla", reason) if reason else NATIVE)
+        if backend != self._last_backend:
+            self._last_backend = backend
+            _log.info("%s runs on %s.", self.name, backend)
         report(backend)
         return backend
 

@@ -1,8 +1,6 @@
 """A function of PyTrees as a program on flat arrays."""
 
 import functools
-import logging
-import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,8 +12,6 @@ from ._executable import Executable, without_collecting
 from ._fingerprint import Fingerprint, comparable, fingerprint
 from ._recent import Recent
 from ._snapshot import snapshot
-
-_log = logging.getLogger("jrto")
 
 # A native kernel takes a few memory maps. A program of XLA's takes thousands, and Linux allows 65,530 in all.
 PROGRAMS_KEPT, XLA_PROGRAMS_KEPT = 64, 12
@@ -124,14 +120,7 @@ class Traced:
 
     def on_xla(self, variant: Hashable, compile: Callable[[Any], Callable[..., list[Any]]]) -> Callable[..., list[Any]]:
         """`compile(jaxpr)`, or what it gave before for this program and variant."""
-
-        def logged() -> Callable[..., list[Any]]:
-            started = time.perf_counter()
-            program = compile(self.jaxpr)
-            _log.info("Compiled %s with XLA in %.2f s.", self.name, time.perf_counter() - started)
-            return program
-
-        return _xla_programs.get((self.executable, variant), logged)
+        return _xla_programs.get((self.executable, variant), lambda: compile(self.jaxpr))
 
 
 def to_device(results: Sequence[np.ndarray], forms: Sequence[Any]) -> list[jax.Array]:
