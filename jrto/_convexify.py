@@ -52,7 +52,7 @@ class Convexified(eqx.Module):
 
     def reshape(self, v: Array, predicted: Array) -> Array:
         """The subproblem's values at `v`, from the corrected problem's."""
-        move = (v - self.anchor) / self.scale
+        move = (v - self.anchor) * (1 / self.scale)  # A solver then divides once, and not in each iteration.
         cost = predicted[:1] + dot(move, matvec(self.lift, move)) / 2
         if not self.linearised.size:
             return cost

@@ -37,4 +37,4 @@ def typical_scale(lower: Array, upper: Array, start: Array) -> Array:
 def yardstick(scale: Array, extent: Array) -> Array:
     """The length that tolerances refer to: the scale, less where it dwarfs the values that a variable takes."""
     least = jnp.minimum(precision(scale, 0.25) * scale, 100)
-    return jnp.clip(100 * extent, least, jnp.maximum(scale, extent / 100))
+    return jnp.clip(100 * extent, least, jnp.maximum(scale, 0.01 * extent))

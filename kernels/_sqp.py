@@ -119,15 +119,16 @@ def _quadratic_step(
     """The elastic subproblem's solution, with one signed multiplier per row, and the rows left violated."""
     m = caps.size
     split = m - n_equalities
-    reach = jnp.maximum(jnp.abs(x) / box.scale, 1)
+    per_scale = 1 / box.scale  # It does not change between iterations, and a division costs ten products.
+    reach = jnp.maximum(jnp.abs(x) * per_scale, 1)
     slack = precision(x, 0.85) * reach
     normals, values = at.jacobian[1:], at.values[1:]
     rows = Rows(normals, -values, caps, matvec(jnp.abs(normals), slack))
     if n_equalities:
         opposite = Rows(-normals, values, rows.caps, rows.slack)
         rows = Rows(*(jnp.concatenate([a, b[split:]]) for a, b in zip(rows, opposite, strict=True)))
-    lower = jnp.maximum((box.lower - x) / box.scale, -_LONGEST_MOVE * reach)
-    upper = jnp.minimum((box.upper - x) / box.scale, _LONGEST_MOVE * reach)
+    lower = jnp.maximum((box.lower - x) * per_scale, -_LONGEST_MOVE * reach)
+    upper = jnp.minimum((box.upper - x) * per_scale, _LONGEST_MOVE * reach)
     step, multipliers, active, response, status = solve_boxed(
         whitening, at.jacobian[0], rows, lower, upper, slack, wanted
     )
