@@ -10,7 +10,7 @@ import numpy as np
 
 from ._measure import Measurement, describe_machine, measure_apart
 
-WORKLOADS = ("network", "reactor", "gradient", "scaling", "devices")
+WORKLOADS = ("network", "reactor", "gradient", "scaling", "cores")
 
 
 def _speed(row: Measurement, baseline: Measurement) -> str:

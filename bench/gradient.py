@@ -7,13 +7,13 @@ import numpy as np
 
 from .reactor import START
 
-TITLE = "One reactor run under jit, QNMA with structure I, and its gradient by a neural correction of the model"
+TITLE = "One reactor run under jrto.jit, QNMA with structure I, and its gradient by a neural correction of the model"
 TOLERANCE, BASELINE = 1e-6, "run, 14 parameters"
 CONTENDERS = {
-    BASELINE: ("gradient:prepare", 20, 2, False),
-    "gradient, 14 parameters": ("gradient:prepare", 20, 2, True),
-    "run, 1,400 parameters": ("gradient:prepare", 20, 200, False),
-    "gradient, 1,400 parameters": ("gradient:prepare", 20, 200, True),
+    BASELINE: ("gradient:prepare", 200, 2, False),
+    "gradient, 14 parameters": ("gradient:prepare", 200, 2, True),
+    "run, 1,400 parameters": ("gradient:prepare", 200, 200, False),
+    "gradient, 1,400 parameters": ("gradient:prepare", 200, 200, True),
 }
 
 
@@ -32,5 +32,5 @@ def prepare(count: int, neurons: int, differentiate: bool) -> Callable[[], Any]:
 
     # Wider networks repeat the same two neurons, so that every run takes the same path.
     samples = jnp.tile(np.random.default_rng(0).normal(size=(count, 2, 7)), (1, neurons // 2, 1))
-    compiled = jax.jit(jax.grad(total_cost, has_aux=True) if differentiate else total_cost)
+    compiled = jrto.jit(jax.grad(total_cost, has_aux=True) if differentiate else total_cost)
     return lambda: list(zip(*(jax.device_get(compiled(weights))[1] for weights in samples), strict=True))

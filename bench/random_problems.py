@@ -59,7 +59,6 @@ def main(first_seed: int = 100_000, count: int = 1000) -> None:
         iterations, violations = np.array(list(map(score, cases, map(functools.partial(inputs, method), cases)))).T
         reached, violation = np.isfinite(iterations).mean(), np.quantile(violations, 0.9)
         print(f"{name:8}{reached:16.1%}{np.median(iterations):19.1f}{violation:34.4f}")
-        jax.clear_caches()
 
 
 if __name__ == "__main__":

@@ -34,7 +34,6 @@ def runs() -> None:
             f"{jrto.Status(int(result.status)).name} after {result.iterations}; {cold:.0f} s cold, {warm:.2f} s warm",
             flush=True,
         )
-        jax.clear_caches()
 
 
 def _on_model(activity: Any, steps: int = 25) -> jrto.Result:
@@ -49,7 +48,7 @@ def sweep() -> None:
 
 def gradient() -> None:
     loss = lambda activity: _on_model(activity, 6).cost.sum()
-    exact, seconds = _timed(lambda: jax.grad(loss)(jnp.ones(3)))
+    exact, seconds = _timed(lambda: jrto.jit(jax.grad(loss))(jnp.ones(3)))
     differences = [(loss(1 + move) - loss(1 - move)) / 2e-5 for move in 1e-5 * jnp.eye(3)]
     print(f"gradient {exact}, central differences {np.array(differences)}; {seconds:.0f} s")
     np.testing.assert_allclose(exact, differences, rtol=1e-4)
