@@ -152,7 +152,7 @@ class Arrays:
     def row(self, x: Value, position: Position, axis: int = 0) -> Value:
         """`x` at one position along an axis."""
         if isinstance(x, np.ndarray) and isinstance(position, int):
-            return x[(*[slice(None)] * axis, position, ...)]
+            return np.moveaxis(x, axis, 0)[position, ...] if axis else x[position, ...]
         shape = x.shape[:axis] + x.shape[axis + 1 :]
         return self.view(x, shape, lambda index: (*index[:axis], position, *index[axis:]))
 

@@ -1,10 +1,11 @@
 """A compiled program, and how it is called: on one case, or on many with every core."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from ._program import Buffer, Program
 
 # Each thread takes about so many turns, so that all end together although some cases are slower than others.
 _TURNS = 8
+_LEAST_STACK, _MOST_STACK = 8 * 2**20, 255 * 2**20  # Linux's default, and Python's limit on Windows.
+_STACK_LOCK = threading.Lock()
 
 
 class _Slot(NamedTuple):
@@ -35,9 +38,28 @@ def _slots(buffers: list[Buffer], shapes: list[tuple[int, ...]]) -> tuple[_Slot,
     )
 
 
-def _aligned_block(size: int) -> np.ndarray:
+def _new_scratch(size: int) -> np.ndarray:
     block = np.empty(size + ALIGNMENT, np.uint8)
-    return block[-block.ctypes.data % ALIGNMENT :][:size]
+    scratch = block[-block.ctypes.data % ALIGNMENT :][:size]
+    scratch[0] = 0
+    return scratch
+
+
+@contextlib.contextmanager
+def _stacks_of(size: int) -> Iterator[None]:
+    """Python has one setting for the stack of every new thread."""
+    with _STACK_LOCK:
+        before = threading.stack_size(size)
+        try:
+            yield
+        finally:
+            threading.stack_size(before)
+
+
+def _stack_bytes(program: Program, lanes: int) -> int:
+    """Enough for every value to leave its register twice over. Only what is touched takes memory."""
+    values = sum(1 for function in (program.main, *program.functions) for _ in function.body.walk())
+    return min(_LEAST_STACK + (2 * 8 * lanes * values >> 20 << 20), _MOST_STACK)
 
 
 def count_cores() -> int:
@@ -55,6 +77,7 @@ class Kernel:
     library: frozenset[str]
     tables: bytes
     scratch_bytes: int
+    stack_bytes: int
     inputs: tuple[_Slot, ...]
     outputs: tuple[_Slot, ...]
 
@@ -72,11 +95,11 @@ class Kernel:
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         """The results of one case."""
         work = _Work(self, arguments, ())
-        work.run(work.new_scratch(), 0, 1)
+        self._run([lambda scratch: work.run(scratch, 0, 1)])
         return work.results
 
     def map(self, arguments: Sequence[Any], threads: int) -> list[np.ndarray]:
-        """The results for each row of the arguments. Ctrl-C stops it within one pass of a loop."""
+        """The results for each row of the arguments, of which there is at least one."""
         count = len(arguments[0])
         work = _Work(self, arguments, (count,))
         groups = -(-count // self.lanes)
@@ -89,19 +112,33 @@ class Kernel:
                 if not scratch[0]:
                     work.run(scratch, start, min(start + turn, count))
 
-        # The main thread only waits, since it alone can be interrupted.
-        blocks = [work.new_scratch() for _ in range(threads)]
-        workers = [threading.Thread(target=take_turns, args=(scratch,), daemon=True) for scratch in blocks]
+        self._run([take_turns] * threads)
+        return work.results
+
+    def _run(self, tasks: list[Callable[[np.ndarray], None]]) -> None:
+        """Gives each task a thread and scratch memory. The caller only waits, so that Ctrl-C can reach it."""
+        blocks = [_new_scratch(self.scratch_bytes) for _ in tasks]
+        errors: list[BaseException] = []
+
+        def attempt(task: Callable[[np.ndarray], None], scratch: np.ndarray) -> None:
+            try:
+                task(scratch)
+            except BaseException as error:  # Or the results would be returned unwritten.
+                errors.append(error)
+
+        workers = [threading.Thread(target=attempt, args=pair, daemon=True) for pair in zip(tasks, blocks, strict=True)]
         try:
-            for worker in workers:
-                worker.start()
+            with _stacks_of(self.stack_bytes):
+                for worker in workers:
+                    worker.start()
             for worker in workers:
                 while worker.is_alive():
                     worker.join(0.1)  # On Windows, Ctrl-C does not end a wait.
         finally:
             for scratch in blocks:
-                scratch[0] = 1
-        return work.results
+                scratch[0] = 1  # Every loop of unknown length looks at this flag.
+        if errors:
+            raise errors[0]
 
 
 class _Work:
@@ -124,11 +161,6 @@ class _Work:
         rows = [(array.ctypes.data, slot.offset, slot.elements, array.itemsize) for array, slot in self._arrays]
         self._described = np.array(rows, np.uint64)
 
-    def new_scratch(self) -> np.ndarray:
-        scratch = _aligned_block(self._kernel.scratch_bytes)
-        scratch[0] = 0
-        return scratch
-
     def run(self, scratch: np.ndarray, start: int, stop: int) -> None:
         blocks = scratch, self._kernel._tables, self._described
         self._entry(*(block.ctypes.data for block in blocks), *self._counts, start, stop - 1)
@@ -139,15 +171,14 @@ def build_kernel(program: Program, lanes: int, *, optimise: bool) -> Kernel:
     layout = lay_out(program, lanes)
     text = emit(program, lanes)
     nests = [assemble(text.nests, optimise=True, vectorise=True)] if text.nests else []
-    kernel = Kernel(
+    return Kernel(
         lanes=lanes,
         is_optimised=optimise,
         object_files=(*nests, assemble(text.main, optimise=optimise)),
         library=text.library,
         tables=layout.tables,
         scratch_bytes=layout.scratch_bytes,
+        stack_bytes=_stack_bytes(program, lanes),
         inputs=_slots(program.main.parameters, program.input_shapes),
         outputs=_slots(program.main.results, program.output_shapes),
     )
-    kernel.code  # noqa: B018  (Loads it now, while another back end can still be chosen.)
-    return kernel

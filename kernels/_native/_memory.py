@@ -1,6 +1,6 @@
 """Gives each buffer its place.
 
-A call works in one block of scratch memory that the caller provides, since a thread's stack is small. Buffers that
+A call works in one block of scratch memory that the caller provides, and keeps no array on the stack. Buffers that
 are never needed at the same time share a place, which keeps the block within the processor's caches. Each element
 takes one slot for each lane. Constant tables lie in a second block, once for all lanes and threads.
 """

@@ -124,8 +124,8 @@ def _product(context: Context, equation: JaxprEqn, form: tuple[Shape, Type], lef
     n_terms = math.prod(left.shape[end_of_left:])
     widest = max(math.prod(form[0][n_batched:end_of_left]), math.prod(form[0][end_of_left:]))
     if n_terms > _FEW_TERMS and widest >= _WIDE_ROW and math.prod(form[0]) * n_terms >= _LARGE_PRODUCT:
-        stacks = [_as_stack(arrays, x, n_batched, n_summed) for x in (left, right)]
-        return arrays.reshape(_product_by_rows(arrays, *stacks, form[1]), form[0])
+        left, right = (_as_stack(arrays, x, n_batched, n_summed) for x in (left, right))
+        return arrays.reshape(_product_by_rows(arrays, left, right, form[1]), form[0])
 
     def term(index: Index) -> Node:
         shared = index[:n_batched] + index[rank:]

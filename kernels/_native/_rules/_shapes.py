@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -15,8 +16,9 @@ def window(arrays: Arrays, x: Value, shape: Shape, starts: Index, strides: Seque
     """The part of `x` of that shape which begins at `starts`."""
     steps = [int(stride) for stride in strides or [1] * len(shape)]
     if isinstance(x, np.ndarray) and all(type(start) is int for start in starts):
-        tail = x[(*map(slice, starts, itertools.repeat(None), steps), ...)]
-        return tail[(*map(slice, shape), ...)]
+        from_starts: Any = (*map(slice, starts, itertools.repeat(None), steps), ...)
+        to_lengths: Any = (*map(slice, shape), ...)
+        return x[from_starts][to_lengths]
     return arrays.view(x, shape, lambda index: tuple(map(arrays.shifted, index, starts, steps)))
 
 
