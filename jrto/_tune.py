@@ -151,16 +151,16 @@ def _lbfgs(evaluate: Evaluate, x: Array, bounds: tuple[Array, Array]) -> Iterato
     solver = lbfgs(evaluate, bounded=True, value_and_grad=True, linesearch="backtracking")
 
     @jit
-    def advance(is_first: Array, x: Array, state: Any, bounds: tuple[Array, Array]) -> tuple[Array, Any]:
+    def advance(is_first: bool, x: Array, state: Any, bounds: tuple[Array, Array]) -> tuple[Array, Any]:
         """One program for the start and the steps, so that native code holds the loss only once."""
         start, step = lambda: (x, solver.init_state(x, bounds)), lambda: tuple(solver.update(x, state, bounds))
         return lax.cond(is_first, start, step)
 
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solver.init_state, x, bounds))
-    state = jax.device_get(advance(np.True_, x, blank, bounds)[1])
+    state = jax.device_get(advance(True, x, blank, bounds)[1])
     while True:
         yield x, state.value, state.grad
-        following, state = jax.device_get(advance(np.False_, x, state, bounds))
+        following, state = jax.device_get(advance(False, x, state, bounds))
         if np.array_equal(following, x):
             return
         x = following

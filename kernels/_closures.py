@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 from jaxtyping import Array
 
 from ._arguments import on_device
+from ._compiling._backends import unreported
 from ._compiling._fingerprint import fingerprint
 
 _LONG = 20  # Equations.
@@ -75,9 +76,9 @@ def hoist(
             raise TypeError("it returns true or false; return a number instead, such as `x - 5` for `x <= 5`")
         return finish(jnp.asarray(result, examples[0].dtype))
 
-    closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
-    constants = [on_device(constant) for constant in closed.consts]
-    return Hoisted(constants, _Code(closed.jaxpr))
+    with unreported():
+        closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
+        return Hoisted([on_device(constant) for constant in closed.consts], _Code(closed.jaxpr))
 
 
 def program_length(jaxpr: Jaxpr) -> int:

@@ -46,6 +46,7 @@ def test_native_kernels_are_the_default(work):
         jrto.jit(jnp.sin)(1.0)
     assert str(jrto.last_backend()) == "XLA, since it was asked for"
     work()
+    problems.reactor_problem()  # Its solver is traced, but does not run.
     assert jrto.last_backend().name == "native"
 
 
@@ -153,7 +154,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inh
 spin = lambda x: jax.lax.while_loop(lambda y: y > 0, lambda y: y + 1, x)
 jrto.sweep(spin, -np.ones(4000))
 print("ready", flush=True)
-for endless in (lambda: jrto.sweep(spin, np.ones(4000)), lambda: jrto.sweep(lambda x: 2 * spin(x), [1.0])):
+for endless in (lambda: jrto.sweep(spin, np.ones(4000)), lambda: jrto.jit(spin)(1.0)):
     try:
         endless()
     except KeyboardInterrupt:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import gc
 import logging
+import os
 import types
 from pathlib import Path
 
@@ -149,6 +150,15 @@ def test_sweep_and_jit_notice_a_change_in_what_a_function_reads(way):
         set_factor(factor)
         close(compiled(5.0), 5 * factor)
         close(jrto.sweep(function, [1.0, 2.0]), [factor, 2 * factor])
+
+
+def test_a_file_or_a_variable_of_the_environment_is_read_again(tmp_path, monkeypatch):
+    path = str(tmp_path / "factor.txt")
+    functions = jrto.jit(lambda x: np.loadtxt(path) * x), jrto.jit(lambda x: float(os.environ["FACTOR"]) * x)
+    for factor in ("2", "3"):
+        Path(path).write_text(factor)
+        monkeypatch.setenv("FACTOR", factor)
+        close([function(1.0) for function in functions], float(factor))
 
 
 def test_numbers_that_compare_equal_are_told_apart():

@@ -149,12 +149,12 @@ def simulate(
     state = autopilot._history.state if after is None else after._state
     campaign = core, state, plant, variance, timed, on_device(control), after is not None
     if is_staging() or has_tracers((campaign, schedule)):
-        rows, state = _campaign(*campaign, schedule, np.int32(steps))
+        rows, state = _campaign(*campaign, schedule, on_device(np.int32(steps)))
     else:
         # Campaigns of any length then share one compilation.
         padded = np.minimum(np.arange(-(-steps // _BLOCK) * _BLOCK), steps - 1)
         longer = jax.tree.map(lambda part: np.asarray(part)[padded], schedule)
-        rows, state = _campaign(*campaign, longer, np.int32(steps))
+        rows, state = _campaign(*campaign, longer, on_device(np.int32(steps)))
         rows = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:steps]), rows)
     return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
 

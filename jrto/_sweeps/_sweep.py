@@ -14,7 +14,7 @@ from jax.extend.core import jaxpr_as_fun
 from .._progress import progress_bar
 from ..kernels._arguments import checked_count
 from ..kernels._compiling import has_tracers, is_staging
-from ..kernels._compiling._backends import requested_backend
+from ..kernels._compiling._backends import TRANSFORMED, report, requested_backend
 from ..kernels._native._kernel import count_cores
 from ._batching import map_in_blocks, runs_in_turn
 from ._case_function import CaseFunction, case_function
@@ -70,6 +70,7 @@ def sweep(
     if is_staging() or has_tracers((case.program.consts, grid.axes if grid else cases)):
         if any(option is not None for option in (out, executor, reduce)):
             raise ValueError("out, executor and reduce cannot be used under jit, vmap or grad")
+        report(TRANSFORMED)
         return _staged(case, select, count, chunk or _default_chunk(count, workers), vectorize)
 
     reductions = None if reduce is None else by_output(reduce, case.example)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 _CHOICES = ("auto", "native", "xla")
 _requested: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
+_is_reporting = contextvars.ContextVar("is_reporting", default=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Backend:
         return f"{'native kernels' if self.name == 'native' else 'XLA'}, since {self.reason}"
 
 
+TRANSFORMED = Backend("xla", "it is inside jax.jit, grad or vmap; put jrto.jit around the whole for native kernels")
 _last: Backend | None = None
 
 
@@ -54,9 +56,20 @@ def requested_backend() -> str:
     return _requested.get() or _checked(os.environ.get("JRTO_BACKEND") or "auto", "JRTO_BACKEND")
 
 
+@contextlib.contextmanager
+def unreported() -> Iterator[None]:
+    """For jrto's own tracing, in which nothing runs."""
+    token = _is_reporting.set(False)
+    try:
+        yield
+    finally:
+        _is_reporting.reset(token)
+
+
 def report(backend: Backend) -> None:
     global _last
-    _last = backend
+    if _is_reporting.get():
+        _last = backend
 
 
 def last_backend() -> Backend | None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from . import _disk
-from ._backends import Backend, report
+from ._backends import TRANSFORMED, Backend, report
 from ._fingerprint import Same
 from ._recent import Recent
 from ._traced import (
@@ -29,8 +29,6 @@ from ._xla import compiler_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-TRANSFORMED = Backend("xla", "it is inside jax.jit, grad or vmap; put jrto.jit around the whole for native kernels")
-
 _plain: Recent[Traced] = Recent(PROGRAMS_KEPT)
 _staged: Recent[Traced] = Recent(PROGRAMS_KEPT)
 # Under `grad` or `vmap` without `jit`, XLA compiles each of these, and keeps the code for as long as they live.
@@ -46,29 +44,38 @@ def has_tracers(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _call(function: Callable[..., Any], arguments: Any, keywords: Any, is_array: IsArray, runs_long: bool) -> Any:
+class _Kind(NamedTuple):
+    """How a function is compiled."""
+
+    is_array: IsArray  # Which leaves of the arguments are traced.
+    runs_long: bool
+    is_own: bool  # Only of jrto's own functions is it certain that another process would trace the same.
+
+
+def _call(function: Callable[..., Any], arguments: Any, keywords: Any, kind: _Kind) -> Any:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         report(Backend("xla", "jax_disable_jit is set"))
         return function(*arguments, **keywords)
-    skeleton, arrays = split_arrays((function, arguments, keywords), is_array)
+    skeleton, arrays = split_arrays((function, arguments, keywords), kind.is_array)
     call = Call(skeleton, tuple(map(jax.typeof, arrays)))
     known = _staged if is_staging() else _transformed if has_tracers(arrays) else _plain
     key = signature(call)
-    traced = known.find(key) or Traced(name_of(function), call, is_array)
-    is_new = "outputs" not in vars(traced)
-    if is_new and known is _plain:
-        _disk.restore(key, traced)
+    found = known.find(key)
+    traced = found or Traced(name_of(function), call, kind.is_array)
+    disk_key = key if kind.is_own and known is _plain else None
+    is_compiled = found is not None or _disk.restore(disk_key, traced)
 
     if known is not _plain:
         results = traced.staged(*arrays)
         report(TRANSFORMED)
-    elif "executable" not in vars(traced) and has_tracers(traced.jaxpr.consts):
+    elif not is_compiled and has_tracers(traced.jaxpr.consts):  # It closes over a value that is being differentiated.
+        report(TRANSFORMED)
         return traced.outputs.filled(jax.jit(jaxpr_as_fun(traced.jaxpr))(*arrays))
     else:
-        results = _run(traced, arrays, call.forms, runs_long)
-        _disk.save(key, traced)
+        results = _run(traced, arrays, call.forms, kind.runs_long)
+        _disk.save(disk_key, traced)
     # Tracing may itself change what the function sees, as when it counts its calls.
-    if is_new and (key := signature(call)) is not None and (known is _plain or not _sees_tracers(key)):
+    if found is None and (key := signature(call)) is not None and (known is _plain or not _sees_tracers(key)):
         known.keep(key, traced)
     return traced.outputs.filled(results)
 
@@ -94,7 +101,7 @@ def compiled(function: Function, *, runs_long: bool = False) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return _call(function, arguments, keywords, eqx.is_array, runs_long)
+        return _call(function, arguments, keywords, _Kind(eqx.is_array, runs_long, is_own=True))
 
     return cast(Function, call)
 
@@ -110,6 +117,6 @@ def jit(fn: Function) -> Function:
 
     @functools.wraps(fn, updated=())
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return _call(fn, arguments, keywords, eqx.is_array_like, runs_long=False)
+        return _call(fn, arguments, keywords, _Kind(eqx.is_array_like, runs_long=False, is_own=False))
 
     return cast(Function, call)

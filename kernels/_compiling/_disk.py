@@ -48,20 +48,23 @@ def _path(key: Signature | None) -> Path | None:
     return _folder / f"program-{digest_of(repr((key.seen, key.forms, key.settings, _installation())).encode())}"
 
 
-def restore(key: Signature | None, traced: Traced) -> None:
+def restore(key: Signature | None, traced: Traced) -> bool:
     """Gives `traced` its kernel and the form of its results, if they are on disk and whole."""
     with contextlib.suppress(Exception):
         if (path := _path(key)) is None:
-            return
+            return False
         data = path.read_bytes()
         if hashlib.sha256(data[_CHECKSUM:]).digest() != data[:_CHECKSUM]:
-            return
+            return False
         kernel, break_even, results = pickle.loads(data[_CHECKSUM:])
         outputs, forms = split_arrays(results, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
         executable = Executable(traced.name, for_many_cases=False)
         executable.restore(kernel, break_even)
         traced.outputs, traced.result_forms, traced.executable, traced.saved = outputs, forms, executable, kernel
-        path.touch()
+        with contextlib.suppress(OSError):
+            path.touch()  # The files that were used last are kept.
+        return True
+    return False
 
 
 def save(key: Signature | None, traced: Traced) -> None:

@@ -2,16 +2,18 @@
 
 That is its code, its closure, the globals that it names, and so on through every function, class and object that
 those lead to. Pickling walks such a graph quickly and knows the state of most objects, so the snapshot is the
-digest of a pickle that is never loaded. What cannot be pickled cannot be vouched for, and is traced every time.
+digest of a pickle that is never loaded. A function that reads files, or leads to something that cannot be pickled,
+is traced every time.
 """
 
+import dis
 import functools
 import hashlib
 import pickle
+import re
 import sys
 import types
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -24,18 +26,37 @@ _LIBRARIES = frozenset(
 # In bytes. Beyond this, tracing again is about as quick.
 _LARGEST = 2**25
 _MOST_OBJECTS = 5000
+# Names by which code reads files or the environment, neither of which a snapshot holds.
+_READER = re.compile(r"open|input|eval|exec|globals|environ|getenv|load\w*|read\w*|genfromtxt|fromfile")
 _WRAPPERS = type(jax.jit(abs)), type(functools.cache(abs))
+
+
+class _UnknowableError(Exception):
+    """Only tracing can tell whether the function has changed."""
 
 
 def _is_library(module_name: Any) -> bool:
     return str(module_name).partition(".")[0] in _LIBRARIES
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
+class _Names(NamedTuple):
+    of_globals: tuple[str, ...]
+    of_imports: tuple[str, ...]
+    reads_outside: bool
+
+
+@functools.lru_cache(1024)
+def _names_in(code: types.CodeType) -> _Names:
+    """Those that the code uses, with the functions inside it."""
+    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    instructions = list(dis.get_instructions(code))
+    of_globals = [step.argval for step in instructions if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    of_imports = [step.argval for step in instructions if step.opname == "IMPORT_NAME"]
+    return _Names(
+        of_globals=(*of_globals, *(name for names in inner for name in names.of_globals)),
+        of_imports=(*of_imports, *(name for names in inner for name in names.of_imports)),
+        reads_outside=any(map(_READER.fullmatch, code.co_names)) or any(names.reads_outside for names in inner),
+    )
 
 
 def _contents(cell: types.CellType) -> list[Any]:
@@ -50,9 +71,11 @@ def _function_state(function: types.FunctionType) -> tuple[Any, ...]:
     own = function.__defaults__, function.__kwdefaults__, list(map(_contents, function.__closure__ or ()))
     if _is_library(scope.get("__name__")):
         return scope["__name__"], code.co_qualname, code.co_firstlineno, own
-    names = dict.fromkeys(_names_in(code))
-    named = {name: scope[name] for name in names if name in scope}
-    imported = [sys.modules[name] for name in names if name in sys.modules and name not in scope]
+    names = _names_in(code)
+    if names.reads_outside:
+        raise _UnknowableError
+    named = {name: scope[name] for name in names.of_globals if name in scope}
+    imported = [sys.modules[name] for name in names.of_imports]
     return code, own, vars(function), named, imported
 
 
@@ -69,7 +92,7 @@ class _Digest:
     def write(self, data: Any) -> None:
         self._size += memoryview(data).nbytes
         if self._size > _LARGEST:
-            raise OverflowError
+            raise _UnknowableError
         self.hash.update(data.raw() if isinstance(data, pickle.PickleBuffer) else data)
 
 
@@ -88,7 +111,7 @@ class _Walker(pickle.Pickler):
                 return int, (self._seen[key],)
             self._seen[key] = len(self._seen)
             if len(self._seen) > _MOST_OBJECTS:
-                raise OverflowError
+                raise _UnknowableError
         state = self._state(item)
         return NotImplemented if state is None else (tuple, (state,))
 

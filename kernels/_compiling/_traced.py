@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._native._kernel import Kernel
+from ._backends import unreported
 from ._executable import Executable, without_collecting
 from ._fingerprint import Fingerprint, comparable, fingerprint
 from ._recent import Recent
@@ -89,7 +90,7 @@ class Traced:
     def _flat(self) -> Callable[..., list[Any]]:
         def flat(*arrays: Any) -> list[Any]:
             function, arguments, keywords = self._call.skeleton.filled(arrays)
-            with without_collecting():
+            with without_collecting(), unreported():
                 self.outputs, results = split_arrays(function(*arguments, **keywords), self._is_output)
             return results
 
@@ -128,7 +129,7 @@ def to_device(results: Sequence[np.ndarray], forms: Sequence[Any]) -> list[jax.A
 
     def prepared(array: np.ndarray, form: Any) -> Any:
         if not isinstance(form.dtype, np.dtype):
-            return jax.random.wrap_key_data(array[..., None].view(np.uint32), impl="threefry2x32")
+            return jax.random.wrap_key_data(jax.device_put(array[..., None].view(np.uint32)), impl="threefry2x32")
         return array.item() if form.weak_type and not array.ndim else array
 
     return jax.device_put(list(map(prepared, results, forms)))
