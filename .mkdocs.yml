@@ -7,6 +7,7 @@ nav:
   - networks.md
   - tennessee-eastman.md
   - sweeps.md
+  - native.md
   - scaling.md
   - gradients.md
   - autopilot.md

@@ -21,6 +21,6 @@ def converged_input(market):
 
 
 market = {"feed price": 2.0, "product price": 10.0, "waste limit": 3.0}
-sensitivities = jax.jacfwd(converged_input)(market)
+sensitivities = jrto.jit(jax.jacfwd(converged_input))(market)
 for name, (feed, heat) in sensitivities.items():
     print(f"per unit of {name}: feed {feed:+.4f}, heat {heat:+.4f}")

@@ -9,13 +9,13 @@ import jrto  # noqa: F401  (turns on float64 before any test makes an array)
 
 quick_compiling.apply()
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite's time goes into tracing and compiling. The long campaigns and `bench/` run with the optimiser on.
+# XLA serves only as the reference and the fallback here, and compiles for longer than it runs.
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(2_000_000, 50, 50)
 
 SLOWEST = {
-    *("autopilot", "campaigns", "cli", "differentiation", "docs", "examples"),
-    *("measuring", "methods", "network", "qnma", "scaling_out", "tennessee_eastman"),
+    *("autopilot", "backends", "campaigns", "cli", "differentiation", "docs", "examples"),
+    *("measuring", "methods", "native_primitives", "network", "qnma", "scaling_out", "tennessee_eastman"),
 }
 MOST_MAPS = 15_000  # Linux allows 65,530. Below this, the next file may reuse what is compiled.
 
@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    """Each program maps thousands of small kernels, and a process may hold only so many maps."""
+    """Each program of XLA's maps thousands of small kernels, and a process may hold only so many maps."""
     yield
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:

@@ -1,4 +1,4 @@
-"""Settings that shorten compilation, which is most of the suite's time.
+"""Settings that shorten XLA's compilation.
 
 XLA and malloc read them from the environment, so they also reach the workers and every process that a test starts.
 `make wheel` and `bench/` run without them.

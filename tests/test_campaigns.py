@@ -1,6 +1,5 @@
 """The thesis's studies, on a few seeds each."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,14 +9,6 @@ import jrto
 from jrto import problems
 
 SEEDS = range(5)
-
-
-@pytest.fixture
-def optimised():
-    """For campaigns that run for longer than they compile."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def first_losses(runs):
@@ -36,7 +27,7 @@ def test_the_recycle_plant_matches_its_reference_values():
     close(jrto.optimum(benchmark.problem).u, benchmark.u0, 1e-5)
 
 
-def test_study_1_stands_by_near_the_optimum_only_with_validation(optimised):
+def test_study_1_stands_by_near_the_optimum_only_with_validation():
     runs = [problems.campaign("study-1", seed) for seed in SEEDS]
     close(runs[0].ideal, -380.4036, 1e-4)
     assert np.median([np.argmax(run.simulation.kind == 2) for run in runs]) <= 6
@@ -45,14 +36,14 @@ def test_study_1_stands_by_near_the_optimum_only_with_validation(optimised):
 
 
 @pytest.mark.parametrize(("name", "resets"), [("study-2", 1), ("study-2-mid-search", 1), ("study-2-brief", 0)])
-def test_study_2_tells_a_lasting_step_from_a_brief_one(name, resets, optimised):
+def test_study_2_tells_a_lasting_step_from_a_brief_one(name, resets):
     runs = [problems.campaign(name, seed) for seed in SEEDS]
     close(runs[0].ideal[-1], -349.5003 if resets else -380.4036, 1e-4)
     assert [run.simulation.expired.sum() for run in runs] == [resets] * 5
     assert np.median(final_losses(runs)) <= 0.5
 
 
-def test_study_3_holds_the_optimum_for_a_year(optimised):
+def test_study_3_holds_the_optimum_for_a_year():
     run = problems.campaign("study-3")
     settled = np.flatnonzero(np.diff(run.simulation.disturbances[:, 0]))
     assert np.abs(run.simulation.cost - run.ideal)[settled].mean() <= 0.3
@@ -60,7 +51,7 @@ def test_study_3_holds_the_optimum_for_a_year(optimised):
     assert len(jrto.plot_simulation(run.simulation, run.ideal).axes) == 6
 
 
-def test_the_constrained_reactor_is_approached_safely(optimised):
+def test_the_constrained_reactor_is_approached_safely():
     runs = [problems.campaign("williams-otto-constrained", seed).simulation for seed in range(10)]
     assert np.median([-run.cost[-1] for run in runs]) >= 75
     assert np.mean([(run.constraints[5:] > 0).any(axis=1) for run in runs]) <= 0.1

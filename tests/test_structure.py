@@ -17,7 +17,10 @@ from jrto._cli._app import app
 
 ROOT = Path(__file__).parent.parent
 PINNED = Path(__file__).parent / "data" / "interface.txt"
-LAYERS = "jrto.kernels", "jrto", "jrto._autopilot", "jrto._logs", "jrto.problems", "jrto._cli"
+LAYERS = (
+    *("jrto.kernels._native", "jrto.kernels._compiling", "jrto.kernels"),
+    *("jrto", "jrto._autopilot", "jrto._logs", "jrto.problems", "jrto._cli"),
+)
 # These stand on the layers that follow their own.
 ON_TOP = {"jrto._api": "jrto._logs", "jrto.__main__": "jrto._cli"}
 

@@ -1,4 +1,4 @@
-"""Each run compiles for a minute, so `python -m bench.tennessee_eastman` checks the other methods and structures."""
+"""Each run takes many seconds to trace, so `python -m bench.tennessee_eastman` checks the other methods and structures."""
 
 import itertools
 import json
