@@ -1,4 +1,4 @@
-"""Each run takes many seconds to trace, so `python -m bench.tennessee_eastman` checks the other methods and structures."""
+"""Each run takes long to trace, so `python -m bench.tennessee_eastman` checks the other methods and structures."""
 
 import itertools
 import json
