@@ -33,6 +33,8 @@ _LARGEST_EXPANSION = 1_500_000
 _LARGEST_WRITTEN_OUT = 100_000
 # In operations of one equation. On larger arrays XLA's threads and tuned products are the quicker.
 _HEAVIEST_EQUATION = 30_000_000
+# Likewise. Larger arrays fill the lanes by themselves, and a copy for each lane would overflow the caches.
+_HEAVIEST_IN_LANES = 100_000
 _OPTIMISING_SECONDS = 1e-4  # For each instruction.
 # With so many cases, optimising pays even for the lightest solver.
 _MANY_CASES = 2000
@@ -60,8 +62,14 @@ def without_collecting() -> Iterator[None]:
 def _outside_obstacle() -> str | None:
     if jax.default_backend() != "cpu":
         return f"the device is a {jax.default_backend().upper()}"
-    debugging = (name for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs") if getattr(jax.config, name))
+    debugging = (name for name in ("jax_debug_nans", "jax_debug_infs") if getattr(jax.config, name))
     return next((f"{name} is set" for name in debugging), None)
+
+
+def _lanes_for(survey: Survey) -> int:
+    if survey.main.heaviest > _HEAVIEST_IN_LANES:
+        return 1
+    return host_lanes() * (2 if survey.size < _LIGHT_PROGRAM else 1)
 
 
 class Executable:
@@ -74,6 +82,7 @@ class Executable:
         self.drawback: str | None = None  # Why it should not.
         self.break_even = 0.0  # The seconds of running after which optimising would have paid.
         self._size = 0
+        self._lanes = 1  # For many cases.
         self._last_backend: Backend | None = None
         self._is_surveyed = False
         self._program: Program | None = None
@@ -125,6 +134,7 @@ class Executable:
                 self.drawback = f"it works on large arrays, with {survey.main.heaviest:,} operations in one step"
             if despite_drawback or not self.drawback:
                 self._size, self._program = survey.size, prune(expand(survey))
+                self._lanes = _lanes_for(survey)
                 self.break_even = _OPTIMISING_SECONDS * survey.size / share_outside_nests(self._program)
 
     def _compiled(self, trace: Callable[[], Any], lanes: int, *, optimise: bool) -> Kernel:
@@ -159,14 +169,14 @@ class Executable:
         self, trace: Callable[[], Any], arguments: Sequence[Any], *, expected: int, threads: int, in_lanes: bool
     ) -> list[np.ndarray]:
         """The native results for each row of the arguments, which are some of `expected` cases in all."""
-        optimise = expected >= _MANY_CASES or (self.kernel is not None and self.kernel.is_optimised)
+        lanes = self._lanes if in_lanes else 1
+        optimise = (expected >= _MANY_CASES and lanes > 1) or (self.kernel is not None and self.kernel.is_optimised)
         if not optimise:
             hasty = self._compiled(trace, 1, optimise=False)
             started = time.perf_counter()
             hasty.map([argument[:1] for argument in arguments], 1)
             optimise = self._is_worth_optimising((time.perf_counter() - started) * expected / threads)
-        lanes = host_lanes() * (2 if self._size < _LIGHT_PROGRAM else 1)
-        kernel = self._compiled(trace, lanes if optimise and in_lanes else 1, optimise=optimise)
+        kernel = self._compiled(trace, lanes if optimise else 1, optimise=optimise)
         started = time.perf_counter()
         order = similar_together(arguments, kernel.lanes) if kernel.lanes > 1 and self._size >= _HEAVY_PROGRAM else None
         if order is None:
