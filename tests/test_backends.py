@@ -148,6 +148,14 @@ def test_threads_may_share_a_kernel():
     close(np.array(roots) - np.arange(1, 41)[:, None], 0)
 
 
+def test_a_kernel_runs_where_no_thread_may_start(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    close(jrto.sweep(lambda x: x / 7, np.arange(40.0)), np.arange(40) / 7)
+
+
 ENDLESS = """
 import signal, threading, jax, numpy as np, jrto
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.

@@ -27,7 +27,7 @@ from ._backends import Backend, report, requested_backend
 
 _log = logging.getLogger("jrto")
 
-# In instructions. Twice Tennessee Eastman's gradient, which compiles in about half a minute.
+# In instructions. Nearly twice Tennessee Eastman's gradient, which compiles in some twenty seconds.
 _LARGEST_EXPANSION = 1_500_000
 # In instructions. Beyond it a sweep gains less from being written out further than its compilation loses.
 _LARGEST_WRITTEN_OUT = 100_000

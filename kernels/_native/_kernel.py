@@ -1,11 +1,8 @@
 """A compiled program, and how it is called: on one case, or on many with every core."""
 
-import contextlib
 import dataclasses
 import functools
-import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +11,11 @@ from ._emit import emit
 from ._expand import as_numbers
 from ._machine import MachineCode, assemble
 from ._memory import ALIGNMENT, lay_out
-from ._program import Buffer, Program
+from ._program import FLOAT64, Buffer, Program
+from ._threads import LEAST_STACK, MOST_STACK, on_threads
 
 # Each thread takes about so many turns, so that all end together although some cases are slower than others.
 _TURNS = 8
-_LEAST_STACK, _MOST_STACK = 8 * 2**20, 255 * 2**20  # Linux's default, and Python's limit on Windows.
-_STACK_LOCK = threading.Lock()
 
 
 class _Slot(NamedTuple):
@@ -45,26 +41,11 @@ def _new_scratch(size: int) -> np.ndarray:
     return scratch
 
 
-@contextlib.contextmanager
-def _stacks_of(size: int) -> Iterator[None]:
-    """Python has one setting for the stack of every new thread."""
-    with _STACK_LOCK:
-        before = threading.stack_size(size)
-        try:
-            yield
-        finally:
-            threading.stack_size(before)
-
-
 def _stack_bytes(program: Program, lanes: int) -> int:
     """Enough for every value to leave its register twice over. Only what is touched takes memory."""
     values = sum(1 for function in (program.main, *program.functions) for _ in function.body.walk())
-    return min(_LEAST_STACK + (2 * 8 * lanes * values >> 20 << 20), _MOST_STACK)
-
-
-def count_cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    megabytes = 2 * values * lanes * FLOAT64.dtype.itemsize // 2**20
+    return min(LEAST_STACK + megabytes * 2**20, MOST_STACK)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,29 +97,13 @@ class Kernel:
         return work.results
 
     def _run(self, tasks: list[Callable[[np.ndarray], None]]) -> None:
-        """Gives each task a thread and scratch memory. The caller only waits, so that Ctrl-C can reach it."""
+        """Gives each task a thread and scratch memory. Ctrl-C stops them within one pass of a loop."""
         blocks = [_new_scratch(self.scratch_bytes) for _ in tasks]
-        errors: list[BaseException] = []
-
-        def attempt(task: Callable[[np.ndarray], None], scratch: np.ndarray) -> None:
-            try:
-                task(scratch)
-            except BaseException as error:  # Or the results would be returned unwritten.
-                errors.append(error)
-
-        workers = [threading.Thread(target=attempt, args=pair, daemon=True) for pair in zip(tasks, blocks, strict=True)]
         try:
-            with _stacks_of(self.stack_bytes):
-                for worker in workers:
-                    worker.start()
-            for worker in workers:
-                while worker.is_alive():
-                    worker.join(0.1)  # On Windows, Ctrl-C does not end a wait.
+            on_threads(list(map(functools.partial, tasks, blocks)), self.stack_bytes)
         finally:
             for scratch in blocks:
-                scratch[0] = 1  # Every loop of unknown length looks at this flag.
-        if errors:
-            raise errors[0]
+                scratch[0] = 1  # Every loop that may be long looks at this flag.
 
 
 class _Work:
@@ -170,11 +135,15 @@ def build_kernel(program: Program, lanes: int, *, optimise: bool) -> Kernel:
     """Compiles a pruned program. The results are the same for all `lanes` and `optimise`."""
     layout = lay_out(program, lanes)
     text = emit(program, lanes)
-    nests = [assemble(text.nests, optimise=True, vectorise=True)] if text.nests else []
+
+    def object_files() -> tuple[bytes, ...]:
+        nests = [assemble(text.nests, optimise=True, vectorise=True)] if text.nests else []
+        return *nests, assemble(text.main, optimise=optimise)
+
     return Kernel(
         lanes=lanes,
         is_optimised=optimise,
-        object_files=(*nests, assemble(text.main, optimise=optimise)),
+        object_files=on_threads([object_files])[0],
         library=text.library,
         tables=layout.tables,
         scratch_bytes=layout.scratch_bytes,
