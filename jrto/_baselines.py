@@ -27,6 +27,9 @@ from .kernels._nlp import minimise
 from .kernels._small import divide, dot, norm, precision, project
 from .kernels._spectral import curvature_lift
 
+# Parameters that fit equally well lie in a curved valley, along which the fit takes hundreds of steps.
+_FIT_STEPS = 5000
+
 
 def _consistent(now: Situation, problem: Problem) -> tuple[Problem, Array]:
     return problem, jnp.zeros(len(problem.names.submodels), now.state.u.dtype)
@@ -105,9 +108,8 @@ class TwoStep(MA):
         # Each output counts by its relative error, or by its noise where that is larger.
         sizes = jnp.maximum(jnp.abs(y), jnp.abs(self._family(x, start)))
         sizes += 0 if now.measured.errors is None else 1e3 * now.measured.errors.y
-        fit = minimise(
-            Partial(_misfit, self._family, x, y, sizes), start, Box(start - jnp.inf, start + jnp.inf, start + 1), 0, 0
-        )
+        unbounded = Box(start - jnp.inf, start + jnp.inf, start + 1)
+        fit = minimise(Partial(_misfit, self._family, x, y, sizes), start, unbounded, 0, 0, _FIT_STEPS)
         return replaced(now.problem, model=Partial(_with_change, self._family, fit.x))
 
     def _correct(self, now: Situation) -> tuple[Problem, Array]:
