@@ -275,3 +275,53 @@ def test_carried_arrays_that_change_places_or_read_themselves():
         return lax.fori_loop(0, n, step, first), history, x
 
     assert_agree_in_lanes(program, np.arange(81.0).reshape(9, 3, 3), np.array([3, 0, 1, 12, 2, 5, -1, 4, 7]))
+
+
+@pytest.mark.timeout(120)
+def test_an_array_is_filled_in_place():
+    """With a copy in each pass, this would take hours."""
+    size = 2_000_000
+
+    def filled(step):
+        extend = lambda k, profile: profile.at[k].set(profile[k - 1] + step).at[0].set(0)
+        counted = lax.fori_loop(1, size, extend, jnp.zeros(size))
+        unfinished = lambda state: state[1][state[0] - 1] < (size - 1) * step
+        grown = lax.while_loop(unfinished, lambda state: (state[0] + 1, extend(*state)), (1, jnp.zeros(size)))[1]
+        return counted, grown
+
+    for profile in Native(filled, [np.float64(2)], Route("scalars"))(np.float64(2)):
+        assert_same(profile, 2.0 * np.arange(size))
+
+
+def changing_arrays(seed):
+    """A program that changes three arrays, and often reads an old one after making the new."""
+
+    def block(choices, depth, k, arrays):
+        pool = list(arrays)
+        for _ in range(choices.randint(1, 5)):
+            a, b = choices.choice(pool[-3:]), choices.choice(pool)
+            kind, inner_seed = choices.randrange(6 if depth else 3), choices.random()
+            start = tuple(choices.choices(pool, k=3))
+
+            def inner(k, arrays, salt=0, inner_seed=inner_seed):
+                return block(random.Random(inner_seed + salt), depth - 1, k, arrays)
+
+            if kind < 3:
+                pool.append(a.at[(k + kind) % 5].set((b[(k + 1) % 5] + 3 * a[k % 5] + 1) % 101))
+            elif kind == 3:
+                pool += lax.fori_loop(0, 3, inner, start)
+            elif kind == 4:
+                pool += lax.fori_loop(0, b[0] % 3, inner, start)
+            else:
+                pool += lax.cond(b[1] % 2 == 0, lambda x: inner(k, x), lambda x: x, start)
+        return tuple(choices.choice(pool[-4:]) for _ in range(3))
+
+    return lambda *arrays: block(random.Random(seed), 3, 1, arrays)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_changes_in_place_agree_with_plain_scalars(seed):
+    function, cases = changing_arrays(seed), list(np.random.default_rng(seed).integers(0, 100, (3, 9, 5)))
+    expected = Native.for_rows(function, cases, Route("scalars")).map(cases)
+    for route in (Route("loops"), Route("loops", 4), Route("calls")):
+        assert_same(Native.for_rows(function, cases, route).map(cases), expected, note=route)

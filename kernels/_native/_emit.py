@@ -279,6 +279,8 @@ class _Writer:
 
     def _copy(self, node: Node, mask: Mask) -> None:
         (target, is_masked), source, lanes = node.detail, node.args[0].detail, self._lanes
+        if target.alias_of is None and target.offset == source.offset:  # It was changed in place.
+            return
         to, origin = self._start_of(target), self._start_of(source)
         if is_masked and mask is not None:
             name = f"@copy_lanes.{target.type.bits}"
