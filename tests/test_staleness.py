@@ -5,6 +5,7 @@ import functools
 import gc
 import logging
 import os
+import sys
 import types
 from pathlib import Path
 
@@ -125,7 +126,14 @@ def ways_to_read_a_number():
         nonlocal helper
         helper = (lambda x: 2 * x) if value == 2 else (lambda x: 3 * x)
 
-    first, second = Unit(), Unit()
+    class Forgetful(Unit):
+        def __getstate__(self):
+            return {}
+
+    class Tagged(np.ndarray):
+        own = 1.0
+
+    first, second, forgetful, tagged = Unit(), Unit(), Forgetful(), np.ones(1).view(Tagged)
     unpicklable = types.SimpleNamespace(factor=1.0, generator=(k for k in ()))
     return {
         "global": (lambda x: _times_global(x), lambda value: globals().update(SCALE=value)),
@@ -138,6 +146,9 @@ def ways_to_read_a_number():
         "instance": (first.apply, functools.partial(setattr, first, "own")),
         "class": (functools.partial(second.apply), functools.partial(setattr, Unit, "factor")),
         "unpicklable": (lambda x: unpicklable.factor * x, functools.partial(setattr, unpicklable, "factor")),
+        "not pickled": (forgetful.apply, functools.partial(setattr, forgetful, "own")),
+        "array subclass": (lambda x: tagged.own * x, functools.partial(setattr, tagged, "own")),
+        "by a string": (lambda x: sys.modules[__name__].SCALE * x, lambda value: globals().update(SCALE=value)),
         "under grad": (jax.grad(lambda x: captured * x**2 / 2), set_captured),
     }
 

@@ -26,8 +26,10 @@ _LIBRARIES = frozenset(
 # In bytes. Beyond this, tracing again is about as quick.
 _LARGEST = 2**25
 _MOST_OBJECTS = 5000
-# Names by which code reads files or the environment, neither of which a snapshot holds.
-_READER = re.compile(r"open|input|eval|exec|globals|environ|getenv|load\w*|read\w*|genfromtxt|fromfile")
+# Names by which code reads what no snapshot holds: files, the environment, or whatever a string names.
+_READER = re.compile(
+    r"open|input|eval|exec|globals|modules|import_module|__import__|environ|getenv|load\w*|read\w*|genfromtxt|fromfile"
+)
 _WRAPPERS = type(jax.jit(abs)), type(functools.cache(abs))
 
 
@@ -85,6 +87,11 @@ def _members(owner: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(owner).items() if is_own(name, value)}
 
 
+def _pickles_in_its_own_way(kind: type) -> bool:
+    hooks = "__reduce__", "__reduce_ex__", "__getstate__"
+    return not _is_library(kind.__module__) and any(getattr(kind, hook) is not getattr(object, hook) for hook in hooks)
+
+
 class _Digest:
     def __init__(self) -> None:
         self.hash, self._size = hashlib.sha256(), 0
@@ -140,6 +147,8 @@ class _Walker(pickle.Pickler):
         if isinstance(known := getattr(item, "__dict__", {}).get("_fingerprint"), Fingerprint):
             self.objects += known.objects
             return (known.digest,)
+        if _pickles_in_its_own_way(type(item)):  # That may leave attributes out.
+            return type(item), item.__reduce_ex__(pickle.HIGHEST_PROTOCOL), object.__getstate__(item)
         return None
 
 
