@@ -90,7 +90,12 @@ def test_progress_goes_to_standard_error(capsys):
 
 @pytest.mark.parametrize(
     ("cases", "message"),
-    [({"a": np.ones(2), "b": np.ones(3)}, "same length"), (np.ones(0), "empty"), ({"a": "text"}, "must hold numbers")],
+    [
+        ({"a": np.ones(2), "b": np.ones(3)}, "same length"),
+        (np.ones(0), "empty"),
+        ({"a": "text"}, "must hold numbers"),
+        (np.ma.array([1.0, -999], mask=[0, 1]), "masked entries"),
+    ],
 )
 def test_bad_cases(cases, message):
     with pytest.raises((TypeError, ValueError), match=message):

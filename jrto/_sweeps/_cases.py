@@ -33,6 +33,8 @@ def as_cases(cases: Any, name: str) -> Any:
             return leaf
         if has_tracers(leaf):
             return jnp.asarray(leaf)
+        if np.ma.is_masked(leaf):
+            raise ValueError(f"{name} has masked entries; drop them, or fill them with NaN")
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold numbers, got {leaf!r}; loop in Python over anything else")
