@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..kernels._compiling import use_backend
+from ..kernels._native._threads import cancelled_by
 from ._case_function import CaseFunction, case_function
 from ._cases import arrays_of
 from ._grid import Grid
@@ -43,6 +44,11 @@ class Job:
     def _function(self) -> CaseFunction:
         return case_function(self.fn, self.example)
 
+    @functools.cached_property
+    def cancelled(self) -> threading.Event:
+        """It reaches the workers that share this process."""
+        return threading.Event()
+
     def start(self, span: range, arrays: list[Any] | None) -> Callable[[], list[np.ndarray]]:
         if arrays is None:
             assert self.grid is not None
@@ -50,7 +56,8 @@ class Job:
         with use_backend(self.backend):
             runs_natively = self._function.runs_natively()
         if runs_natively:
-            outputs = self._function.map_natively(arrays, self.count, self.threads, self.vectorize)
+            with cancelled_by(self.cancelled):
+                outputs = self._function.map_natively(arrays, self.count, self.threads, self.vectorize)
             wait = lambda: outputs
         else:
             wait = self._function.start_on_xla(arrays, self.chunk, self.vectorize)
@@ -123,5 +130,6 @@ def computed_on(
                     yield task[0], outputs
     finally:
         _known.pop(key, None)
+        job.cancelled.set()
         for future in running:
             future.cancel()

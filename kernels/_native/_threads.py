@@ -1,12 +1,26 @@
 """Runs foreign code on threads of its own. The caller only waits, so that Ctrl-C can reach it."""
 
+import contextlib
+import contextvars
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 LEAST_STACK, MOST_STACK = 8 * 2**20, 255 * 2**20  # Linux's default, and Python's limit on Windows.
 _STACK_LOCK = threading.Lock()  # Python has one setting for the stack of every new thread.
+_cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("cancelled", default=None)
+
+
+@contextlib.contextmanager
+def cancelled_by(event: threading.Event) -> Iterator[None]:
+    """For a caller that Ctrl-C cannot reach, such as an executor's thread. The event then ends its waiting."""
+    token = _cancelled.set(event)
+    try:
+        yield
+    finally:
+        _cancelled.reset(token)
 
 
 def count_cores() -> int:
@@ -48,7 +62,8 @@ def on_threads(tasks: Sequence[Callable[[], Any]], stack_bytes: int = LEAST_STAC
     # A `join` that is interrupted can mark a running thread as ended, and on Windows Ctrl-C ends no wait.
     for _ in workers:
         while not finished.acquire(timeout=0.1):
-            pass
+            if (cancelled := _cancelled.get()) is not None and cancelled.is_set():
+                raise CancelledError
     if errors:
         raise errors[0]
     return results
