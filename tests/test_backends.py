@@ -79,6 +79,12 @@ def test_what_should_not_be_native_goes_to_xla_unless_forced(monkeypatch):
         assert jrto.last_backend().name == "native"
 
 
+def test_a_sweep_of_large_products_goes_to_xla():
+    weights = np.random.default_rng(0).normal(size=(200, 200))
+    close(jrto.sweep(lambda x: (weights @ jnp.full(200, x)).sum(), [1.0, 2.0]), np.array([1, 2]) * weights.sum())
+    assert jrto.last_backend().name == "xla"
+
+
 def test_jaxs_own_transformations_and_debugging_use_xla():
     close(jax.grad(jrto.jit(jnp.sin))(0.0), 1)
     assert "jrto.jit around the whole" in jrto.last_backend().reason
@@ -157,12 +163,15 @@ def test_a_kernel_runs_where_no_thread_may_start(monkeypatch):
 
 
 ENDLESS = """
-import signal, threading, jax, numpy as np, jrto
+import concurrent.futures, signal, threading, jax, numpy as np, jrto
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
 spin = lambda x: jax.lax.while_loop(lambda y: y > 0, lambda y: y + 1, x)
 jrto.sweep(spin, -np.ones(4000))
 print("ready", flush=True)
-for endless in (lambda: jrto.sweep(spin, np.ones(4000)), lambda: jrto.jit(spin)(1.0)):
+def on_a_pool():
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        jrto.sweep(spin, np.ones(4000), executor=pool)
+for endless in (lambda: jrto.sweep(spin, np.ones(4000)), lambda: jrto.jit(spin)(1.0), on_a_pool):
     try:
         endless()
     except KeyboardInterrupt:
@@ -178,7 +187,7 @@ def test_ctrl_c_stops_every_thread_even_inside_a_case():
         watchdog = threading.Timer(120, process.kill)
         watchdog.start()
         assert process.stdout.readline() == "ready\n"
-        for _ in range(2):
+        for _ in range(3):
             time.sleep(1)
             process.send_signal(signal.SIGINT)
             assert process.stdout.readline() == "stopped\n"

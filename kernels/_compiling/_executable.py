@@ -35,6 +35,10 @@ _LARGEST_WRITTEN_OUT = 100_000
 _HEAVIEST_EQUATION = 30_000_000
 # Likewise. Larger arrays fill the lanes by themselves, and a copy for each lane would overflow the caches.
 _HEAVIEST_IN_LANES = 100_000
+# Likewise. With no loop to wait in, `vmap` turns many such cases into one product of matrices, which is XLA's strength.
+_HEAVIEST_WITHOUT_LOOPS = 30_000
+# In elements. In lanes, an array that a `while` carries is copied in each pass, where one case changes it in place.
+_LONGEST_MASKED_COPY = 2000
 _OPTIMISING_SECONDS = 1e-4  # For each instruction.
 # With so many cases, optimising pays even for the lightest solver.
 _MANY_CASES = 2000
@@ -66,8 +70,10 @@ def _outside_obstacle() -> str | None:
     return next((f"{name} is set" for name in debugging), None)
 
 
-def _lanes_for(survey: Survey) -> int:
-    if survey.main.heaviest > _HEAVIEST_IN_LANES:
+def _lanes_for(survey: Survey, program: Program) -> int:
+    nodes = (node for function in (program.main, *program.functions) for node in function.body.walk())
+    masked_copies = (node.detail[0].size for node in nodes if node.op == "copy" and node.detail[1])
+    if survey.main.heaviest > _HEAVIEST_IN_LANES or max(masked_copies, default=0) > _LONGEST_MASKED_COPY:
         return 1
     return host_lanes() * (2 if survey.size < _LIGHT_PROGRAM else 1)
 
@@ -128,13 +134,14 @@ class Executable:
             survey = Survey(jaxpr, FOR_MANY_CASES if self._for_many_cases else FOR_ONE_CASE)
             if self._for_many_cases and survey.size > _LARGEST_WRITTEN_OUT:
                 survey = Survey(jaxpr, FOR_ONE_CASE)
+            suits_vmap = self._for_many_cases and not survey.main.has_loops
             if survey.size > _LARGEST_EXPANSION:
                 self.drawback = f"it would expand to about {survey.size:,} instructions"
-            elif survey.main.heaviest > _HEAVIEST_EQUATION:
+            elif survey.main.heaviest > (_HEAVIEST_WITHOUT_LOOPS if suits_vmap else _HEAVIEST_EQUATION):
                 self.drawback = f"it works on large arrays, with {survey.main.heaviest:,} operations in one step"
             if despite_drawback or not self.drawback:
                 self._size, self._program = survey.size, prune(expand(survey))
-                self._lanes = _lanes_for(survey)
+                self._lanes = _lanes_for(survey, self._program) if self._for_many_cases else 1
                 self.break_even = _OPTIMISING_SECONDS * survey.size / share_outside_nests(self._program)
 
     def _compiled(self, trace: Callable[[], Any], lanes: int, *, optimise: bool) -> Kernel:
