@@ -54,7 +54,7 @@ def test_native_kernels_are_the_default(work):
     ("function", "reason"),
     [
         (lambda x: jnp.linalg.eigvalsh(jnp.diag(x)), "the primitive `eigh`"),
-        (lambda x: jnp.abs(x * 1j), "the type complex128"),
+        (lambda x: jnp.abs(x * 1j), "complex"),
         (lambda x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"), "calls back to Python"),
     ],
 )
