@@ -196,6 +196,18 @@ def test_a_callback_reaches_its_own_object():
         assert run(0.0) == meter.calls > 0
 
 
+def test_a_change_that_the_function_makes_as_it_runs():
+    state = {"factor": 1.0}
+
+    def double():
+        state["factor"] *= 2
+
+    scaled = jrto.jit(lambda x: (jax.debug.callback(double), state["factor"] * x)[1])
+    for expected in (1, 2, 4):
+        close(scaled(1.0), expected)
+        jax.effects_barrier()
+
+
 def rerun_cell():
     problem = jrto.Problem(lambda x: x**2 / 3, lambda x, y: y[0], lower=[-5], upper=[5])
     run = lambda u0: jrto.run(problem, lambda x: (x - 1) ** 2, u0=u0).u[-1]

@@ -65,18 +65,22 @@ def _call(function: Callable[..., Any], arguments: Any, keywords: Any, kind: _Ki
     disk_key = key if kind.is_own and known is _plain else None
     is_compiled = found is not None or _disk.restore(disk_key, traced)
 
+    def remember() -> None:
+        # The key is taken afresh, since tracing may change what the function sees, as when it counts its calls.
+        if found is None and (after := signature(call)) is not None and (known is _plain or not _sees_tracers(after)):
+            known.keep(after, traced)
+
     if known is not _plain:
         results = traced.staged(*arrays)
+        remember()
         report(TRANSFORMED)
     elif not is_compiled and has_tracers(traced.jaxpr.consts):  # It closes over a value that is being differentiated.
+        results = jax.jit(jaxpr_as_fun(traced.jaxpr))(*arrays)
         report(TRANSFORMED)
-        return traced.outputs.filled(jax.jit(jaxpr_as_fun(traced.jaxpr))(*arrays))
     else:
+        remember()  # Before it runs, since a callback may change what it sees.
         results = _run(traced, arrays, call.forms, kind.runs_long)
         _disk.save(disk_key, traced)
-    # Tracing may itself change what the function sees, as when it counts its calls.
-    if found is None and (key := signature(call)) is not None and (known is _plain or not _sees_tracers(key)):
-        known.keep(key, traced)
     return traced.outputs.filled(results)
 
 
