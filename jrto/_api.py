@@ -1,37 +1,39 @@
 """Every public name of `jrto`, which `_lazy` imports on its first use."""
 
 from . import kernels
-from ._analysis import Analysis, analyze, plot_solution_map
-from ._autopilot._advice import Advice
+from ._analysis._solution_map import Analysis, analyze
+from ._analysis._tune import Tuning, tune
 from ._autopilot._autopilots import Autopilot, SimpleAutopilot
-from ._autopilot._figures import plot_model, plot_simulation
-from ._autopilot._journal import Journal
+from ._autopilot._blocks._advice import Advice
+from ._autopilot._journal._journal import Journal
 from ._autopilot._simulate import Simulation, simulate
-from ._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
-from ._benchmark import Benchmark
-from ._comparison import Comparison, compare, plot_comparison
-from ._correction import correct, inconsistency
-from ._external import external
-from ._gradients import Exact, FiniteDifferences
-from ._logs._figure import plot_log
+from ._corrections._structures import correct, inconsistency
 from ._logs._log import Log, read_log
-from ._method import Method, State, StepInfo
-from ._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
-from ._network import Network, Submodel
-from ._optimum import Optimum, optimum
-from ._plots import plot_run
-from ._problem import Problem
-from ._qnma import QNMA
-from ._result import Result
+from ._loop._method import Method, State, StepInfo
+from ._loop._result import Result
+from ._measuring._external import external
+from ._measuring._gradients import Exact, FiniteDifferences
+from ._methods._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
+from ._methods._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
+from ._methods._qnma._qnma import QNMA
+from ._methods._three_level import ThreeLevel
+from ._plots._autopilot import plot_model, plot_simulation
+from ._plots._comparison import plot_comparison
+from ._plots._log import plot_log
+from ._plots._run import plot_run
+from ._plots._solution_map import plot_solution_map
+from ._plots._structures import plot_structures
+from ._problem._benchmark import Benchmark
+from ._problem._network import Network, Submodel
+from ._problem._optimum import Optimum, optimum
+from ._problem._problem import Problem
 from ._run import run
-from ._structure_plots import plot_structures
-from ._structure_study import StructureComparison, StructureStudy
+from ._studies._comparison import Comparison, compare
+from ._studies._structure_study import StructureComparison, StructureStudy
 from ._sweeps._folder import StoredSweep, load_sweep
 from ._sweeps._grid import Grid, grid
 from ._sweeps._reductions import Bins, Histogram, Mean, StatusCounts
 from ._sweeps._sweep import sweep
-from ._three_level import ThreeLevel
-from ._tune import Tuning, tune
 from .kernels import Status
 from .kernels._compiling import Backend, jit, last_backend, use_backend
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._external import External, as_experiments
-from ._gradients import Bench, Exact, FiniteDifferences, Gradients, ValuesOnly
-from ._loop import Campaign, run_loop
-from ._method import Method, checked_tolerance
-from ._problem import Model, Problem, checked_start, traced, traced_plant
-from ._qnma import QNMA
-from ._result import Result
-from .kernels._arguments import checked_count, checked_sizes
-from .kernels._compiling import has_tracers
+from jrto._loop._loop import Campaign, run_loop
+from jrto._loop._method import Method, checked_tolerance
+from jrto._loop._result import Result
+from jrto._measuring._external import External, as_experiments
+from jrto._measuring._gradients import Bench, Exact, FiniteDifferences, Gradients, ValuesOnly
+from jrto._methods._qnma._qnma import QNMA
+from jrto._problem._problem import Model, Problem, checked_start, traced, traced_plant
+from jrto.kernels._arguments import checked_count, checked_sizes
+from jrto.kernels._compiling import has_tracers
 
 
 def run(

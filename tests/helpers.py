@@ -1,7 +1,12 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 
 import jrto
+
+DATA = Path(__file__).parent / "data"
+EXAMPLES = Path(__file__).parent.parent / "examples"
 
 quick = jrto.jit
 

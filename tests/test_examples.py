@@ -1,13 +1,12 @@
 import runpy
-from pathlib import Path
 
 import numpy as np
-from helpers import central_differences, close
+from helpers import EXAMPLES, central_differences, close
 from scipy.optimize import minimize, minimize_scalar
 
 
 def example(name):
-    return runpy.run_path(str(Path(__file__).parent.parent / "examples" / f"{name}.py"))
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
 def test_the_learnt_gain_is_the_closed_forms():

@@ -7,6 +7,7 @@ import inspect
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -18,11 +19,44 @@ from jrto._cli._app import app
 ROOT = Path(__file__).parent.parent
 PINNED = Path(__file__).parent / "data" / "interface.txt"
 LAYERS = (
-    *("jrto.kernels._native", "jrto.kernels._compiling", "jrto.kernels"),
-    *("jrto", "jrto._autopilot", "jrto._logs", "jrto.problems", "jrto._cli"),
+    # From the bottom up: a module may import from its own layer and from those before it.
+    "jrto.kernels._native",
+    "jrto.kernels._compiling",
+    "jrto.kernels",
+    "jrto.kernels._linalg",
+    "jrto.kernels._derivatives",
+    "jrto.kernels._solvers",
+    "jrto.kernels._gp",
+    "jrto",
+    "jrto._problem",
+    "jrto._measuring",
+    "jrto._corrections",
+    "jrto._subproblems",
+    "jrto._loop",
+    "jrto._methods",
+    "jrto._run",
+    "jrto._sweeps",
+    "jrto._analysis",
+    "jrto._studies",
+    "jrto._autopilot._blocks",
+    "jrto._autopilot._journal",
+    "jrto._autopilot._signals",
+    "jrto._autopilot",
+    "jrto._logs",
+    "jrto._plots",
+    "jrto.problems",
+    "jrto._cli",
 )
-# These stand on the layers that follow their own.
-ON_TOP = {"jrto._api": "jrto._logs", "jrto.__main__": "jrto._cli"}
+# These gather the names of the layers above their own.
+ON_TOP = {
+    "jrto.kernels.__init__": "jrto.kernels._gp",
+    "jrto.__init__": "jrto._plots",
+    "jrto._api": "jrto._plots",
+    "jrto.__main__": "jrto._cli",
+}
+# What the pure layers have no use for: files, clocks and threads.
+IMPURE = {"datetime", "io", "os", "pathlib", "sqlite3", "threading", "time"}
+PURE = ("jrto._corrections", "jrto._subproblems", "jrto._loop", "jrto._methods", "jrto._autopilot._blocks")
 
 
 def imports(path):
@@ -43,8 +77,26 @@ def layer(name):
     return LAYERS.index(max((top for top in LAYERS if f"{name}.".startswith(f"{top}.")), key=len))
 
 
+def imports_by_module():
+    return dict(imports(path) for folder in ("kernels", "jrto", "problems") for path in (ROOT / folder).rglob("*.py"))
+
+
+def test_every_folder_is_a_package_and_every_job_a_layer():
+    packages = {module.rpartition(".")[0] for module in imports_by_module()}
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    assert packages == set(settings["tool"]["setuptools"]["packages"])
+    parents = ("jrto", "jrto.kernels", "jrto._autopilot")
+    assert {package for package in packages if package.rpartition(".")[0] in parents} <= set(LAYERS)
+
+
+def test_the_pure_layers_touch_no_file_or_clock():
+    for module, names in imports_by_module().items():
+        if module.startswith(PURE):
+            assert not IMPURE & {name.partition(".")[0] for name in names}, module
+
+
 def test_imports_flow_one_way():
-    found = dict(imports(path) for folder in ("kernels", "jrto", "problems") for path in (ROOT / folder).rglob("*.py"))
+    found = imports_by_module()
     graphlib.TopologicalSorter({m: [name.rpartition(".")[0] for name in found[m]] for m in found}).prepare()
     for module, names in found.items():
         assert not any(name.startswith("scipy") for name in names), module

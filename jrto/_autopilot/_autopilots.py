@@ -6,20 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._method import Method, checked_setting
-from .._optimum import default_start
-from .._problem import Problem, box_around, centre, checked_start, point, traced, x_shape
-from .._qnma import QNMA
-from ..kernels._arguments import as_floats, checked_count, checked_sizes, known, on_device
-from ..kernels._box import is_bound
-from ..kernels._compiling import compiled
-from ..kernels._small import project
-from ._combiner import model_lengthscales
-from ._converter import convert
-from ._history import Step
-from ._learning import Learning
+from jrto._loop._method import Method, checked_setting
+from jrto._methods._qnma._qnma import QNMA
+from jrto._problem._optimum import default_start
+from jrto._problem._problem import Problem, box_around, centre, checked_start, point, traced, x_shape
+from jrto.kernels._arguments import as_floats, checked_count, checked_sizes, known, on_device
+from jrto.kernels._compiling import compiled
+from jrto.kernels._linalg._small import project
+from jrto.kernels._solvers._box import is_bound
+
+from ._blocks._combiner import model_lengthscales
+from ._blocks._converter import convert
+from ._blocks._learning import Learning
+from ._blocks._simple import Simple
+from ._journal._history import Step
 from ._shell import Shell
-from ._simple import Simple
 
 
 def _positive(value: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Array:

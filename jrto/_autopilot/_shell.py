@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from .._problem import Problem, traced, x_shape
-from ..kernels._arguments import as_vector, checked_sizes
-from ._advice import Advice
-from ._converter import convert, samples
-from ._core import Core, Experiment
-from ._detector import Detection
-from ._feeding import Buffer, news, step_for
-from ._history import History, Step, call, checked_note, extended, replayed, with_status
-from ._identity import problem_record
-from ._journal import experiment_table
-from ._store import Store
-from ._time import as_hours
+from jrto._problem._problem import Problem, traced, x_shape
+from jrto.kernels._arguments import as_vector, checked_sizes
+
+from ._blocks._advice import Advice
+from ._blocks._converter import convert, samples
+from ._blocks._core import Core, Experiment
+from ._journal._history import History, Step, call, checked_note, extended, replayed, with_status
+from ._journal._identity import problem_record
+from ._journal._journal import experiment_table
+from ._journal._store import Store
+from ._journal._time import as_hours
+from ._signals._detector import Detection
+from ._signals._feeding import Buffer, news, step_for
 
 if TYPE_CHECKING:
     import pandas

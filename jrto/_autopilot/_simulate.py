@@ -12,15 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._names import Names
-from .._problem import criteria, replaced, split_criteria, traced_plant, x_shape
-from .._run import checked_key
-from .._tracing import trace
-from ..kernels._arguments import as_floats, as_vector, checked_count, checked_sizes, on_device
-from ..kernels._compiling import compiled, has_tracers, is_staging
-from ..kernels._trees import update_if
-from ._advice import STAND_BY, Advice, blank_advice, kind_of
-from ._core import Core, Experiment, Verdict
+from jrto._problem._names import Names
+from jrto._problem._problem import criteria, replaced, split_criteria, traced_plant, x_shape
+from jrto._problem._tracing import trace
+from jrto._run import checked_key
+from jrto.kernels._arguments import as_floats, as_vector, checked_count, checked_sizes, on_device
+from jrto.kernels._compiling import compiled, has_tracers, is_staging
+from jrto.kernels._trees import update_if
+
+from ._blocks._advice import STAND_BY, Advice, blank_advice, kind_of
+from ._blocks._core import Core, Experiment, Verdict
 from ._shell import Shell
 
 _BLOCK = 2048  # Periods.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import jrto
+from jrto._autopilot._journal._time import as_hours
 from jrto._autopilot._shell import Shell
-from jrto._autopilot._time import as_hours
 
 from ._journal import print_experiments
 from ._loading import load_autopilot

@@ -10,7 +10,7 @@ from typing import Any
 import jrto
 from jrto import problems
 from jrto._autopilot._shell import Shell
-from jrto._external import External
+from jrto._measuring._external import External
 
 _STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
 METHODS = {

@@ -7,9 +7,9 @@ import numpy as np
 
 import jrto
 from jrto import problems
-from jrto._autopilot._advice import KINDS
-from jrto._autopilot._figures import count_panels
-from jrto._plots import panels
+from jrto._autopilot._blocks._advice import KINDS
+from jrto._plots._autopilot import count_panels
+from jrto._plots._style import panels
 
 from ._loading import load_benchmark
 from ._output import print_json, print_table, print_text

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import Problem
+from jrto._problem._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas
 
-from .._names import Names
+from jrto._problem._names import Names
+
 from . import _columns as columns
 from ._columns import DATE, TAG, TIME, VALUE, Key
 from ._dates import Stamps, as_stamps, in_utc

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..kernels._compiling import compiler_options
+from jrto.kernels._compiling import compiler_options
 
 _DEEP_NESTING = 3  # Loops of unknown length.
 

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._tracing import refuse_untraceable
-from ..kernels._compiling import has_tracers
-from ..kernels._compiling._fingerprint import comparable
-from ..kernels._compiling._recent import Recent
-from ..kernels._compiling._traced import PROGRAMS_KEPT, Call, Traced, name_of, signature, split_arrays
+from jrto._problem._tracing import refuse_untraceable
+from jrto.kernels._compiling import has_tracers
+from jrto.kernels._compiling._fingerprint import comparable
+from jrto.kernels._compiling._recent import Recent
+from jrto.kernels._compiling._traced import PROGRAMS_KEPT, Call, Traced, name_of, signature, split_arrays
+
 from ._batching import compile_chunk, count_shards
 
 _LOCK = threading.RLock()  # So that an executor's threads compile once between them.

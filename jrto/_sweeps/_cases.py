@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..kernels._compiling import has_tracers
+from jrto.kernels._compiling import has_tracers
 
 _NUMBERS = (bool, int, float, np.number)
 

@@ -12,8 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..kernels._compiling import use_backend
-from ..kernels._native._threads import cancelled_by
+from jrto.kernels._compiling import use_backend
+from jrto.kernels._native._threads import cancelled_by
+
 from ._case_function import CaseFunction, case_function
 from ._cases import arrays_of
 from ._grid import Grid

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._names import Names
-from .._result import Result
+from jrto._loop._result import Result
+from jrto._problem._names import Names
 
 
 def describe(tree: Any, name: str, columns: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..kernels._status import Status
+from jrto.kernels._status import Status
 
 
 class Reduction(abc.ABC):

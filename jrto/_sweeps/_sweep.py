@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from .._progress import progress_bar
-from ..kernels._arguments import checked_count
-from ..kernels._compiling import has_tracers, is_staging
-from ..kernels._compiling._backends import TRANSFORMED, report, requested_backend
-from ..kernels._native._threads import count_cores
+from jrto._progress import progress_bar
+from jrto.kernels._arguments import checked_count
+from jrto.kernels._compiling import has_tracers, is_staging
+from jrto.kernels._compiling._backends import TRANSFORMED, report, requested_backend
+from jrto.kernels._native._threads import count_cores
+
 from ._batching import map_in_blocks, runs_in_turn
 from ._case_function import CaseFunction, case_function
 from ._cases import arrays_of, as_cases, count_cases, on_host, take

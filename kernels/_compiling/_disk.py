@@ -16,7 +16,8 @@ from pathlib import Path
 import equinox as eqx
 import jax
 
-from .._native._machine import processor
+from jrto.kernels._native._machine import processor
+
 from ._backends import requested_backend
 from ._executable import Executable
 from ._fingerprint import digest_of

@@ -15,14 +15,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._native._expand import expand
-from .._native._grouping import similar_together
-from .._native._kernel import Kernel, build_kernel
-from .._native._machine import host_lanes
-from .._native._nests import share_outside_nests
-from .._native._program import Program, UnsupportedError
-from .._native._prune import prune
-from .._native._survey import FOR_MANY_CASES, FOR_ONE_CASE, Survey
+from jrto.kernels._native._expand import expand
+from jrto.kernels._native._grouping import similar_together
+from jrto.kernels._native._kernel import Kernel, build_kernel
+from jrto.kernels._native._machine import host_lanes
+from jrto.kernels._native._nests import share_outside_nests
+from jrto.kernels._native._program import Program, UnsupportedError
+from jrto.kernels._native._prune import prune
+from jrto.kernels._native._survey import FOR_MANY_CASES, FOR_ONE_CASE, Survey
+
 from ._backends import Backend, report, requested_backend
 
 _log = logging.getLogger("jrto")

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from .._native._rules import RULES
+from jrto.kernels._native._rules import RULES
 
 # The Hessian of a run takes fourth derivatives of its model, and some rules go on to every order.
 _DEEPEST_RULE = 5

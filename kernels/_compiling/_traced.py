@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._native._kernel import Kernel
+from jrto.kernels._native._kernel import Kernel
+
 from ._backends import unreported
 from ._executable import Executable, without_collecting
 from ._fingerprint import Fingerprint, comparable, fingerprint

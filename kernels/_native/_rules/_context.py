@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 from jax.extend.core import JaxprEqn
 
-from .._arithmetic import Arithmetic
-from .._arrays import Arrays, Shape, Value
-from .._program import Type, type_of
+from jrto.kernels._native._arithmetic import Arithmetic
+from jrto.kernels._native._arrays import Arrays, Shape, Value
+from jrto.kernels._native._program import Type, type_of
 
 
 class Context(Protocol):

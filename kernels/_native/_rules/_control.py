@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._arrays import Arrays, Lazy, Shape, Value, nodes_of, scalars
-from .._program import BOOL, Node, Type
+from jrto.kernels._native._arrays import Arrays, Lazy, Shape, Value, nodes_of, scalars
+from jrto.kernels._native._program import BOOL, Node, Type
+
 from ._context import Context, Rule, forms
 from ._shapes import stacked
 

@@ -8,8 +8,8 @@ import math
 import sys
 from collections.abc import Sequence
 
-from .._arithmetic import Arithmetic
-from .._program import FLOAT64, INT64, Node
+from jrto.kernels._native._arithmetic import Arithmetic
+from jrto.kernels._native._program import FLOAT64, INT64, Node
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 # ln 2 in two parts (Cody and Waite). The first has so few digits that its product with any exponent is exact.

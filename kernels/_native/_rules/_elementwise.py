@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from .._arithmetic import Arithmetic
-from .._arrays import Index, Value, nodes_of
-from .._program import BOOL, FLOAT64, INT64, Node, UnsupportedError, signed, unsigned
+from jrto.kernels._native._arithmetic import Arithmetic
+from jrto.kernels._native._arrays import Index, Value, nodes_of
+from jrto.kernels._native._program import BOOL, FLOAT64, INT64, Node, UnsupportedError, signed, unsigned
+
 from . import _elementary
 from ._context import Context, Rule, result_form
 from ._elementary import library

@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from .._arithmetic import Arithmetic
-from .._arrays import Arrays, Index, Position, Shape, Value, nodes_of, scalars
-from .._program import BOOL, INT64, UINT64, Node, Type, UnsupportedError
+from jrto.kernels._native._arithmetic import Arithmetic
+from jrto.kernels._native._arrays import Arrays, Index, Position, Shape, Value, nodes_of, scalars
+from jrto.kernels._native._program import BOOL, INT64, UINT64, Node, Type, UnsupportedError
+
 from ._context import Context, Rule, result_form
 from ._shapes import window
 

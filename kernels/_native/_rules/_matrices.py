@@ -14,7 +14,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from .._arrays import Value
+from jrto.kernels._native._arrays import Value
+
 from ._context import Context, Rule, forms
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from .._arithmetic import Arithmetic
-from .._arrays import Index, Value
-from .._program import UINT32, UINT64, Node, UnsupportedError
+from jrto.kernels._native._arithmetic import Arithmetic
+from jrto.kernels._native._arrays import Index, Value
+from jrto.kernels._native._program import UINT32, UINT64, Node, UnsupportedError
+
 from ._context import Context, Rule, forms, result_form
 from ._elementwise import bitcast
 

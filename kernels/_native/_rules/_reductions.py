@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._arrays import LOOP_COST, Arrays, Element, Index, Shape, Value, cost_of
-from .._program import FLOAT64, INT64, Node, Type
+from jrto.kernels._native._arrays import LOOP_COST, Arrays, Element, Index, Shape, Value, cost_of
+from jrto.kernels._native._program import FLOAT64, INT64, Node, Type
+
 from ._context import Context, Rule, forms, result_form
 from ._indexing import Canvas
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._arrays import Arrays, Index, Shape, Value
-from .._program import INT64, Node, Type
+from jrto.kernels._native._arrays import Arrays, Index, Shape, Value
+from jrto.kernels._native._program import INT64, Node, Type
+
 from ._context import Context, Rule, forms, result_form
 
 

@@ -1,0 +1,1 @@
+"""Uses of the derivatives of a run: the analysis of convergence, and the tuning of settings."""

@@ -1,0 +1,1 @@
+"""The autopilots' decisions, as pure functions: no file, no clock and no exception."""

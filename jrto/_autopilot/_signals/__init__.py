@@ -1,0 +1,1 @@
+"""From raw samples to experiments: noise estimates and the detection of steady states."""

@@ -1,0 +1,1 @@
+"""The figures. Matplotlib is imported on first use, and no window opens."""

@@ -1,0 +1,1 @@
+"""The problem as users state it: the model, the cost and the limits, and networks of submodels."""

@@ -1,0 +1,1 @@
+"""Solvers for roots, quadratic programs and nonlinear programs."""
