@@ -19,4 +19,6 @@ def lost_profit(gain):
 
 
 tuning = jrto.tune(lost_profit, 0.05, lower=0.01, upper=1, steps=20)
-print(f"gain {tuning.params:.3f} loses {tuning.loss:.3f}, where gain 0.05 loses {tuning.history[0]:.3f}")
+print(
+    f"gain {tuning.params:.3f} loses {tuning.loss:.3f}, where gain 0.05 loses {tuning.history[0]:.3f}"
+)

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 
 import jrto
 
-plant = lambda x: jnp.array([x[0] * (1 - jnp.exp(-x[1] / x[0])), 0.3 * x[0] * x[1]])  # product, waste
+plant = lambda x: jnp.array(
+    [x[0] * (1 - jnp.exp(-x[1] / x[0])), 0.3 * x[0] * x[1]]
+)  # product, waste
 model = lambda x: jnp.array([x[0] * x[1] / (x[0] + x[1]), 0.2 * x[0] * x[1]])
 
 

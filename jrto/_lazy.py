@@ -14,7 +14,11 @@ def homes() -> dict[str, str]:
     spec: Any = importlib.util.find_spec("._api", __package__)
     statements = ast.parse(spec.loader.get_source(spec.name)).body
     imports = [statement for statement in statements if isinstance(statement, ast.ImportFrom)]
-    return {alias.name: f".{statement.module or ''}" for statement in imports for alias in statement.names}
+    return {
+        alias.name: f".{statement.module or ''}"
+        for statement in imports
+        for alias in statement.names
+    }
 
 
 def _imported(module: str) -> Any:

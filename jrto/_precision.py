@@ -10,7 +10,9 @@ from typing import Any
 class _AfterJax:
     """An import hook. Setting `JAX_ENABLE_X64` instead would also change the programs that this one starts."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> importlib.machinery.ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Any = None, target: Any = None
+    ) -> importlib.machinery.ModuleSpec | None:
         if name != "jax":
             return None
         others = (finder.find_spec(name, path) for finder in sys.meta_path if finder is not self)

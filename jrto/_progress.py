@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(description: str, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    description: str, total: int, show: bool | None
+) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances the bar. By default the bar shows only on a terminal."""
     if not (sys.stderr.isatty() if show is None else show):
         yield lambda amount: None

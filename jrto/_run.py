@@ -7,11 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jrto._loop._loop import Campaign, run_loop
+from jrto._loop._loop import RunSetup, run_loop
 from jrto._loop._method import Method, checked_tolerance
 from jrto._loop._result import Result
 from jrto._measuring._external import External, as_experiments
-from jrto._measuring._gradients import Bench, Exact, FiniteDifferences, Gradients, ValuesOnly
+from jrto._measuring._gradients import (
+    Exact,
+    FiniteDifferences,
+    Gradients,
+    MeasuredPlant,
+    ValuesOnly,
+)
 from jrto._methods._qnma._qnma import QNMA
 from jrto._problem._problem import Model, Problem, checked_start, traced, traced_plant
 from jrto.kernels._arguments import checked_count, checked_sizes
@@ -57,12 +63,22 @@ def run(
     if noise is not None:
         noise = checked_sizes(noise, "noise", (len(problem.names.outputs),), problem.lower.dtype)
         if key is None and not externals:
-            raise ValueError("noise needs a key to be simulated with, such as key=jax.random.key(0)")
-    bench = Bench(problem, plant, noise, None if key is None else checked_key(key), bool(externals))
+            raise ValueError(
+                "noise needs a key to be simulated with, such as key=jax.random.key(0)"
+            )
+    bench = MeasuredPlant(
+        problem, plant, noise, None if key is None else checked_key(key), bool(externals)
+    )
     gradients_used = _checked_gradients(gradients, method, bench.is_real)
-    campaign = Campaign(bench, method._bound(stated), gradients_used, checked_tolerance(problem, tol))
+    campaign = RunSetup(
+        bench, method._bound(stated), gradients_used, checked_tolerance(problem, tol)
+    )
     u0, steps = None if u0 is None else checked_start(problem, u0), checked_count(steps, "steps", 0)
-    result = _run_for_real(campaign, u0, steps, externals) if externals else run_loop(campaign, u0, steps)
+    result = (
+        _run_for_real(campaign, u0, steps, externals)
+        if externals
+        else run_loop(campaign, u0, steps)
+    )
     if noise is not None and not has_tracers((result, noise)):
         _warn_if_drowned(result, np.asarray(noise))
     return result
@@ -70,7 +86,9 @@ def run(
 
 def _warn_if_drowned(result: Result, noise: np.ndarray) -> None:
     """One `noise` for outputs of very different size makes any input look optimal."""
-    for name, size, deviation in zip(result.names.outputs, np.abs(result.y).max(axis=0), noise, strict=True):
+    for name, size, deviation in zip(
+        result.names.outputs, np.abs(result.y).max(axis=0), noise, strict=True
+    ):
         if 0 < size < 0.01 * deviation:
             warnings.warn(
                 f"the noise of {name}, {deviation:.3g}, dwarfs its values of at most {size:.3g}, so the run learns "
@@ -94,15 +112,21 @@ def checked_key(key: Any) -> jax.Array:
 
 def _checked_gradients(gradients: Any, method: Method, is_real: bool) -> Gradients:
     if not isinstance(gradients, Exact | FiniteDifferences | None):
-        raise TypeError(f"gradients must be jrto.Exact() or jrto.FiniteDifferences(), got {gradients!r}")
+        raise TypeError(
+            f"gradients must be jrto.Exact() or jrto.FiniteDifferences(), got {gradients!r}"
+        )
     if not method._uses_gradients:
         return ValuesOnly()
     if is_real and isinstance(gradients, Exact):
-        raise ValueError("an external plant has no exact gradients; use gradients=jrto.FiniteDifferences()")
+        raise ValueError(
+            "an external plant has no exact gradients; use gradients=jrto.FiniteDifferences()"
+        )
     return gradients or (FiniteDifferences() if is_real else Exact())
 
 
-def _run_for_real(campaign: Campaign, u0: jax.Array | None, steps: int, externals: list[External]) -> Result:
+def _run_for_real(
+    campaign: RunSetup, u0: jax.Array | None, steps: int, externals: list[External]
+) -> Result:
     for part in externals:
         part.error = None
     try:
@@ -110,7 +134,9 @@ def _run_for_real(campaign: Campaign, u0: jax.Array | None, steps: int, external
     except ValueError as error:
         if "IO callback" not in str(error):
             raise
-        raise ValueError("a run on an external plant cannot be differentiated or put under vmap; use sweep") from error
+        raise ValueError(
+            "a run on an external plant cannot be differentiated or put under vmap; use sweep"
+        ) from error
     if not has_tracers(result) and jax.block_until_ready(result).experiments == 1:
         for part in externals:
             if part.error is not None:  # At the very first experiment there is no record to lose.

@@ -21,7 +21,13 @@ def _floats(value: Any, name: str, dtype: Any) -> Any:
     """A NumPy array, unless the value is traced or already a JAX array of the right type."""
     try:
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        array: Any = jnp.asarray(value) if is_traced else value if isinstance(value, jax.Array) else np.asarray(value)
+        array: Any = (
+            jnp.asarray(value)
+            if is_traced
+            else value
+            if isinstance(value, jax.Array)
+            else np.asarray(value)
+        )
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
             raise TypeError(f"it has the type {array.dtype}")
         own_type = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float
@@ -31,17 +37,25 @@ def _floats(value: Any, name: str, dtype: Any) -> Any:
         with np.errstate(over="ignore"):
             return jnp.array(array, dtype) if is_traced else np.asarray(array, dtype)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a number or a regular array of numbers, got {value!r}") from error
+        raise TypeError(
+            f"{name} must be a number or a regular array of numbers, got {value!r}"
+        ) from error
 
 
 def _reshaped(array: Any, shape: tuple[int, ...]) -> Array:
     """The array, or its one number, spread over that shape."""
     if array.shape == shape:
         return on_device(array)
-    return jnp.broadcast_to(array, shape) if known(array) is None else on_device(np.broadcast_to(array, shape))
+    return (
+        jnp.broadcast_to(array, shape)
+        if known(array) is None
+        else on_device(np.broadcast_to(array, shape))
+    )
 
 
-def as_floats(value: Any, name: str, shape: tuple[int, ...] | None = None, dtype: Any = None) -> Array:
+def as_floats(
+    value: Any, name: str, shape: tuple[int, ...] | None = None, dtype: Any = None
+) -> Array:
     """A floating array. Constants stay concrete inside `jit`, so that they can still be checked."""
     array = _floats(value, name, dtype)
     if shape is not None and array.shape != shape:
@@ -76,6 +90,8 @@ def checked_count(value: Any, name: str, least: int) -> int:
 def checked_sizes(value: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
     """Numbers that cannot be negative: one for all, or one each."""
     array = as_floats(value, name, dtype=dtype)
-    if (numbers := known(array)) is not None and not ((numbers >= 0) & (numbers < float("inf"))).all():
+    if (numbers := known(array)) is not None and not (
+        (numbers >= 0) & (numbers < float("inf"))
+    ).all():
         raise ValueError(f"{name} must be finite and not negative, got {value}")
     return _reshaped(array, shape) if array.ndim == 0 else as_floats(array, name, shape)

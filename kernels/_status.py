@@ -77,12 +77,16 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> A
 def describe_batch(record: Any, noun: str) -> str | None:
     """How a traced or batched record with a `status` prints; None for a single one."""
     status = record.status
-    if not isinstance(status, jax.Array | np.ndarray | np.generic) or isinstance(status, jax.core.Tracer):
+    if not isinstance(status, jax.Array | np.ndarray | np.generic) or isinstance(
+        status, jax.core.Tracer
+    ):
         return eqx.tree_pformat(vars(record))
     if not np.issubdtype(status.dtype, np.integer):  # As in a derivative or a mean.
         return eqx.tree_pformat(vars(record), short_arrays=False)
     if not status.ndim:
         return None
     codes, counts = np.unique(status, return_counts=True)
-    tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+    tally = ", ".join(
+        f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+    )
     return f"{status.size} {noun}: {tally}"

@@ -40,7 +40,9 @@ def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array
 
 def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`update(tree)` if the condition holds. Unlike a batched `cond`, it is skipped if no member needs it."""
-    return lax.cond(anywhere(condition), lambda old: choose(condition, update(old), old), lambda old: old, tree)
+    return lax.cond(
+        anywhere(condition), lambda old: choose(condition, update(old), old), lambda old: old, tree
+    )
 
 
 @jax.custom_jvp
@@ -50,7 +52,9 @@ def with_derivative_of(value: Array, other: Array) -> Array:
 
 
 @with_derivative_of.defjvp
-def _with_derivative_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _with_derivative_of_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     return with_derivative_of(*primals), jnp.broadcast_to(tangents[1], primals[0].shape)
 
 

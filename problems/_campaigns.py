@@ -56,19 +56,31 @@ def _least_cost(case: dict[str, Array]) -> Array:
 
 
 def _on_recycle_plant(
-    seed: int, steps: int, cut: tuple[float, float] = (0, 0), *, validate: bool = True, fed: bool = False
+    seed: int,
+    steps: int,
+    cut: tuple[float, float] = (0, 0),
+    *,
+    validate: bool = True,
+    fed: bool = False,
 ) -> Campaign:
     """`cut` gives the periods of a maintenance. If `fed`, the feed steps about every five days."""
     benchmark = recycle_plant()
-    autopilot = Autopilot(benchmark.problem, noise=benchmark.noise, validate=validate, **benchmark.autopilot or {})
+    autopilot = Autopilot(
+        benchmark.problem, noise=benchmark.noise, validate=validate, **benchmark.autopilot or {}
+    )
     rng = np.random.default_rng(seed)
-    disturbances = np.repeat(rng.uniform(-1, 1, steps), rng.integers(10, 19, steps))[:steps, None] * fed
+    disturbances = (
+        np.repeat(rng.uniform(-1, 1, steps), rng.integers(10, 19, steps))[:steps, None] * fed
+    )
     plant = _Maintenance(*(jnp.asarray((edge + 0.5) * _HOURS, float) for edge in cut))
     options: dict[str, Any] = {"key": seed, "samples": _SAMPLES, "period": _HOURS, "timed": True}
     simulation = jrto.simulate(autopilot, plant, steps, disturbances=disturbances, **options)
     cases = {"disturbances": disturbances, "recycle": plant.at(simulation.time).recycle}
     return Campaign(
-        autopilot, plant.at(simulation.time[-1]), simulation, jrto.sweep(_least_cost, cases, progress=False)
+        autopilot,
+        plant.at(simulation.time[-1]),
+        simulation,
+        jrto.sweep(_least_cost, cases, progress=False),
     )
 
 
@@ -77,19 +89,30 @@ def _mode_switch(seed: int) -> Campaign:
     simulations: list[Simulation] = []
     ideals = []
     for benchmark in (reactor(1), reactor(2)):
-        settings: dict[str, Any] = {"step": (1e-7, 1e-7, 1e-6), "small_step": 1e-4, "noise": 0, "start": reactor(1).u0}
+        settings: dict[str, Any] = {
+            "step": (1e-7, 1e-7, 1e-6),
+            "small_step": 1e-4,
+            "noise": 0,
+            "start": reactor(1).u0,
+        }
         autopilot = SimpleAutopilot(benchmark.problem, jrto.KMFCaA("I"), **settings)
         simulations.append(
-            jrto.simulate(autopilot, benchmark.plant, 120, key=seed, after=next(iter(simulations), None))
+            jrto.simulate(
+                autopilot, benchmark.plant, 120, key=seed, after=next(iter(simulations), None)
+            )
         )
         ideals.append(jnp.full(120, jrto.optimum(benchmark.problem, benchmark.plant).cost))
-    return Campaign(autopilot, benchmark.plant, simulations[0].then(simulations[1]), jnp.concatenate(ideals))
+    return Campaign(
+        autopilot, benchmark.plant, simulations[0].then(simulations[1]), jnp.concatenate(ideals)
+    )
 
 
 def campaign_on(benchmark: Benchmark, seed: int = 0, steps: int = 25, **options: Any) -> Campaign:
     """`Autopilot` on any benchmark that states its `noise` and its `autopilot` settings."""
     if benchmark.autopilot is None or benchmark.noise is None:
-        raise ValueError("the benchmark must give `noise` and `autopilot`, the keyword arguments of a jrto.Autopilot")
+        raise ValueError(
+            "the benchmark must give `noise` and `autopilot`, the keyword arguments of a jrto.Autopilot"
+        )
     autopilot = Autopilot(benchmark.problem, **{"noise": benchmark.noise, **benchmark.autopilot})
     simulation = jrto.simulate(autopilot, benchmark.plant, steps, key=seed, **options)
     ideal = jrto.optimum(benchmark.problem, benchmark.plant, u0=simulation.u[-1]).cost
@@ -97,12 +120,27 @@ def campaign_on(benchmark: Benchmark, seed: int = 0, steps: int = 25, **options:
 
 
 _CAMPAIGNS: dict[str, tuple[str, Callable[[int], Campaign]]] = {
-    "mode-switch": ("The simple autopilot on the reactor, whose limit is then lifted", _mode_switch),
+    "mode-switch": (
+        "The simple autopilot on the reactor, whose limit is then lifted",
+        _mode_switch,
+    ),
     "study-1": ("A simple optimization", lambda seed: _on_recycle_plant(seed, 24)),
-    "study-1-unvalidated": ("The same without validation", lambda seed: _on_recycle_plant(seed, 24, validate=False)),
-    "study-2": ("A lasting step in the recycle, during stand-by", lambda seed: _on_recycle_plant(seed, 24, (10, 99))),
-    "study-2-brief": ("A brief step, during stand-by", lambda seed: _on_recycle_plant(seed, 24, (10, 11))),
-    "study-2-mid-search": ("A lasting step, during the search", lambda seed: _on_recycle_plant(seed, 24, (3, 99))),
+    "study-1-unvalidated": (
+        "The same without validation",
+        lambda seed: _on_recycle_plant(seed, 24, validate=False),
+    ),
+    "study-2": (
+        "A lasting step in the recycle, during stand-by",
+        lambda seed: _on_recycle_plant(seed, 24, (10, 99)),
+    ),
+    "study-2-brief": (
+        "A brief step, during stand-by",
+        lambda seed: _on_recycle_plant(seed, 24, (10, 11)),
+    ),
+    "study-2-mid-search": (
+        "A lasting step, during the search",
+        lambda seed: _on_recycle_plant(seed, 24, (3, 99)),
+    ),
     "study-3": (
         "A year in which the feed keeps changing",
         lambda seed: _on_recycle_plant(seed, int(8760 / _HOURS), fed=True),

@@ -23,7 +23,11 @@ class RandomFunctions(eqx.Module):
     def __call__(self, u: Array) -> Array:
         moves = u[None, :] - self.centres
         bowls = jnp.einsum("ki,kij,kj->k", moves, self.hessians, moves) / 2
-        return bowls + self.offsets + jnp.sum(self.amplitudes * jnp.sin(self.frequencies @ u + self.phases), axis=1)
+        return (
+            bowls
+            + self.offsets
+            + jnp.sum(self.amplitudes * jnp.sin(self.frequencies @ u + self.phases), axis=1)
+        )
 
 
 def _symmetric(rng: np.random.Generator, eigenvalues: np.ndarray) -> np.ndarray:
@@ -46,7 +50,10 @@ def random_case(seed: int, n_inputs: int | None = None) -> dict[str, Any]:
     centres = np.stack([best, start + rng.normal(0, 0.15, n), best + rng.normal(0, 0.15, n)])
     spectra = rng.uniform(0.5, 4, n), rng.uniform(0.5, 2, n), -rng.uniform(0.5, 2, n)
     hessians = np.stack([_symmetric(rng, spectrum) for spectrum in spectra])
-    frequencies, phases = rng.normal(0, 2.5 / np.sqrt(n), (3, 3, n)), rng.uniform(0, 2 * np.pi, (3, 3))
+    frequencies, phases = (
+        rng.normal(0, 2.5 / np.sqrt(n), (3, 3, n)),
+        rng.uniform(0, 2 * np.pi, (3, 3)),
+    )
     amplitudes = rng.uniform(0, 1, (3, 3)) * np.array([[0.08], [0.015], [0.015]])
 
     def unshifted(u: np.ndarray) -> np.ndarray:
@@ -55,8 +62,14 @@ def random_case(seed: int, n_inputs: int | None = None) -> dict[str, Any]:
 
     # Each limit is met part of the way from the start to the cost's minimum, if that way leads toward it.
     at_start, at_best = unshifted(start), unshifted(best.clip(0, 1))
-    offsets = -(at_start + rng.uniform(0.3, 1.2, 3) * np.maximum(at_best - at_start, 0.05)) * [0, 1, 1]
-    plant = RandomFunctions(*map(jnp.asarray, (centres, hessians, offsets, amplitudes, frequencies, phases)))
+    offsets = -(at_start + rng.uniform(0.3, 1.2, 3) * np.maximum(at_best - at_start, 0.05)) * [
+        0,
+        1,
+        1,
+    ]
+    plant = RandomFunctions(
+        *map(jnp.asarray, (centres, hessians, offsets, amplitudes, frequencies, phases))
+    )
 
     wrong = []
     for hessian, flip in zip(hessians, rng.random(3) < [1 / 3, 0.15, 0.15], strict=True):
@@ -64,8 +77,14 @@ def random_case(seed: int, n_inputs: int | None = None) -> dict[str, Any]:
         values, vectors = np.linalg.eigh(root @ hessian @ root)
         values[rng.integers(n)] *= -1 if flip else 1
         wrong.append((vectors * values) @ vectors.T)
-    guesses = centres + rng.normal(0, 0.2, centres.shape), np.stack(wrong), offsets + rng.normal(0, 0.05, 3)
-    model = RandomFunctions(*map(jnp.asarray, (*guesses, amplitudes[:, :0], frequencies[:, :0], phases[:, :0])))
+    guesses = (
+        centres + rng.normal(0, 0.2, centres.shape),
+        np.stack(wrong),
+        offsets + rng.normal(0, 0.05, 3),
+    )
+    model = RandomFunctions(
+        *map(jnp.asarray, (*guesses, amplitudes[:, :0], frequencies[:, :0], phases[:, :0]))
+    )
     return {"plant": plant, "model": model, "u0": jnp.asarray(start)}
 
 

@@ -12,12 +12,19 @@ Case = dict[str, Array]
 
 # A cost is a weighted sum of y2, u·y2, y2² and u², so that all share one compiled program.
 _SIMPLE_COSTS = [(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)]
-_MIXED_COST = {1: (0, 0.05, 0.005, 1.5), 2: (1, 0.5, 0.05, 1), 3: (1, 0.5, 0.05, 1), 4: (1, 0.5, 0.05, 1)}
+_MIXED_COST = {
+    1: (0, 0.05, 0.005, 1.5),
+    2: (1, 0.5, 0.05, 1),
+    3: (1, 0.5, 0.05, 1),
+    4: (1, 0.5, 0.05, 1),
+}
 
 
 def _problem(model: Network, weights: Array) -> Problem:
     def cost(u: Array, y: Array) -> Array:
-        return (weights[0] + weights[1] * u.sum() + weights[2] * y[1]) * y[1] + weights[3] * (u * u).sum()
+        return (weights[0] + weights[1] * u.sum() + weights[2] * y[1]) * y[1] + weights[3] * (
+            u * u
+        ).sum()
 
     return Problem(model, cost, lower=[-1] * len(model.inputs), upper=[1] * len(model.inputs))
 
@@ -28,7 +35,10 @@ def _parabola(a: Any, b: Any, c: Any) -> Callable[[Array], Array]:
 
 
 def _chain(first: tuple[Any, ...], second: tuple[Any, ...]) -> Network:
-    return Network(["u"], [Submodel(_parabola(*first), ["u"], ["y1"]), Submodel(_parabola(*second), ["y1"], ["y2"])])
+    return Network(
+        ["u"],
+        [Submodel(_parabola(*first), ["u"], ["y1"]), Submodel(_parabola(*second), ["y1"], ["y2"])],
+    )
 
 
 def _loop(first: tuple[Any, ...], second: tuple[Any, ...], feedback: float = 0.01) -> Network:
@@ -36,14 +46,22 @@ def _loop(first: tuple[Any, ...], second: tuple[Any, ...], feedback: float = 0.0
 
     def mixer(z: Array) -> Array:
         u, y2 = z
-        return offset + slope * u + feedback * y2 + curvature * (0.01 * u**2 + 2 * coupling * u * y2 + 0.002 * y2**2)
+        return (
+            offset
+            + slope * u
+            + feedback * y2
+            + curvature * (0.01 * u**2 + 2 * coupling * u * y2 + 0.002 * y2**2)
+        )
 
     parts = [Submodel(mixer, ["u", "y2"], ["y1"]), Submodel(_parabola(*second), ["y1"], ["y2"])]
     return Network(["u"], parts, guess={"y1": 1.0})  # Near the smaller of the cycle's roots.
 
 
 def _crossed(first: tuple[Any, ...], second: tuple[Any, ...], early: str, late: str) -> Network:
-    parts = [Submodel(_parabola(*first), [early], ["y1"]), Submodel(_parabola(*second), [late, "y1"], ["y2"])]
+    parts = [
+        Submodel(_parabola(*first), [early], ["y1"]),
+        Submodel(_parabola(*second), [late, "y1"], ["y2"]),
+    ]
     return Network(["u1", "u2"], parts)
 
 
@@ -87,7 +105,19 @@ def _scenarios(number: int, count: int) -> list[tuple[list[Any], tuple[float, fl
             ([narrow, -narrow, [1], coupling, higher, -higher, [0]], (1, 0)),
             ([narrow, -narrow, [1], coupling, higher, -higher, higher], (1, 2)),
         ]
-    return [([narrow, -narrow, np.linspace(0, 0.02, count), higher, -higher, np.linspace(1.8, 2.2, count)], (0, 0))]
+    return [
+        (
+            [
+                narrow,
+                -narrow,
+                np.linspace(0, 0.02, count),
+                higher,
+                -higher,
+                np.linspace(1.8, 2.2, count),
+            ],
+            (0, 0),
+        )
+    ]
 
 
 def study(number: int, *, quick: bool = False) -> list[StructureStudy]:

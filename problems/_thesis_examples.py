@@ -19,13 +19,17 @@ def _other_outputs(x: Array, y: Array) -> Array:
     return y[1:]
 
 
-def _unconstrained(model: Function, plant: Function, u0: list[float], description: str) -> Benchmark:
+def _unconstrained(
+    model: Function, plant: Function, u0: list[float], description: str
+) -> Benchmark:
     problem = Problem(model, _first_output, lower=[-5] * len(u0), upper=[5] * len(u0))
     return Benchmark(problem, plant, jnp.array(u0), description)
 
 
 def _constrained(model: Function, plant: Function, u0: list[float], description: str) -> Benchmark:
-    problem = Problem(model, _first_output, constraints=_other_outputs, lower=[0] * len(u0), upper=[1] * len(u0))
+    problem = Problem(
+        model, _first_output, constraints=_other_outputs, lower=[0] * len(u0), upper=[1] * len(u0)
+    )
     return Benchmark(problem, plant, jnp.array(u0), description)
 
 
@@ -40,11 +44,15 @@ def _shifted_parabola(u: Array) -> Array:
 
 
 def steep_plant() -> Benchmark:
-    return _unconstrained(lambda u: u**2 / 4, _shifted_parabola, [0.0], "A plant four times as curved as its model")
+    return _unconstrained(
+        lambda u: u**2 / 4, _shifted_parabola, [0.0], "A plant four times as curved as its model"
+    )
 
 
 def steep_model() -> Benchmark:
-    return _unconstrained(lambda u: 5 * u**2, _shifted_parabola, [0.0], "A model so curved that the best gain is 5")
+    return _unconstrained(
+        lambda u: 5 * u**2, _shifted_parabola, [0.0], "A model so curved that the best gain is 5"
+    )
 
 
 def bowl(n: int) -> Benchmark:
@@ -60,7 +68,9 @@ def four_fixed_points() -> Benchmark:
         return 1 / 4 - u**2 / 4 + u**3 / 4 + u**4 / 16 - 3 * u**5 / 20 + u**6 / 24
 
     # The model's optimum, 0, is this plant's maximum, which no first-order method leaves.
-    return _unconstrained(lambda u: u**2 / 4, plant, [-0.5], "A plant with two minima, a maximum and a saddle")
+    return _unconstrained(
+        lambda u: u**2 / 4, plant, [-0.5], "A plant with two minima, a maximum and a saddle"
+    )
 
 
 def concave_limit() -> Benchmark:
@@ -83,7 +93,9 @@ def obstacle() -> Benchmark:
     def plant(u: Array) -> Array:
         return jnp.stack([_quadratic(u, (0, 0), 8, 0, 4) - 4 * u[0] - 2 * u[1], limit(u)])
 
-    return _constrained(model, plant, [0.05, 0.05], "A forbidden region between the start and the optimum")
+    return _constrained(
+        model, plant, [0.05, 0.05], "A forbidden region between the start and the optimum"
+    )
 
 
 def _plant_with_hole(u: Array) -> Array:
@@ -92,10 +104,17 @@ def _plant_with_hole(u: Array) -> Array:
 
 def wrong_limit() -> Benchmark:
     def model(u: Array) -> Array:
-        return jnp.stack([_quadratic(u, (0.5, 0.6), 2, -1.1, 2), 0.75 - _quadratic(u, (1.2, 0.1), 1.7, 0.51, 1.7)])
+        return jnp.stack(
+            [
+                _quadratic(u, (0.5, 0.6), 2, -1.1, 2),
+                0.75 - _quadratic(u, (1.2, 0.1), 1.7, 0.51, 1.7),
+            ]
+        )
 
     model_optimum = [0.217698, 0.460097]
-    return _constrained(model, _plant_with_hole, model_optimum, "An active limit that the model has wrong")
+    return _constrained(
+        model, _plant_with_hole, model_optimum, "An active limit that the model has wrong"
+    )
 
 
 def limit_cycle() -> Benchmark:
@@ -103,4 +122,6 @@ def limit_cycle() -> Benchmark:
         cost = 0.55 * _quadratic(u, (0.15, 0.29), 2, -1.5, 2)
         return jnp.stack([cost, 0.675 - 1.5 * _quadratic(u, (1.2, 0.1), 1, 0.1, 1)])
 
-    return _constrained(model, _plant_with_hole, [0.15, 0.29], "A model on which KMFCA cycles for ever")
+    return _constrained(
+        model, _plant_with_hole, [0.15, 0.29], "A model on which KMFCA cycles for ever"
+    )

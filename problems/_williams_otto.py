@@ -41,7 +41,9 @@ class ReactorPlant(eqx.Module):
         activations: The activation temperatures, in kelvin.
     """
 
-    factors: Array = eqx.field(converter=_floats, default=(5.97e9 / 3600, 2.59e12 / 3600, 9.63e15 / 3600))
+    factors: Array = eqx.field(
+        converter=_floats, default=(5.97e9 / 3600, 2.59e12 / 3600, 9.63e15 / 3600)
+    )
     activations: Array = eqx.field(converter=_floats, default=(6666.67, 8333.33, 11111.11))
 
     def __call__(self, x: Array) -> Array:
@@ -90,7 +92,9 @@ class ReactorModel(eqx.Module):
             return jnp.stack([r1 - k1 * a * b**2, r2 - k2 * a * b * (r1 - r2)])
 
         # A guess well short of the limiting reactant stays clear of the roots with negative fractions.
-        r1, r2 = find_root(balances, jnp.minimum(feed_a, feed_b / 2) * jnp.array([0.4, 0.1], x.dtype)).x
+        r1, r2 = find_root(
+            balances, jnp.minimum(feed_a, feed_b / 2) * jnp.array([0.4, 0.1], x.dtype)
+        ).x
         return feed_a - r1 - r2, 2 * r1, r1 - r2, 3 * r2
 
 
@@ -155,10 +159,17 @@ def reactor(mode: int) -> Benchmark:
         "start": start,
     }
     return Benchmark(
-        reactor_problem(mode=mode), ReactorPlant(), start, f"The Williams–Otto reactor, {limit}", 2e-5, autopilot
+        reactor_problem(mode=mode),
+        ReactorPlant(),
+        start,
+        f"The Williams–Otto reactor, {limit}",
+        2e-5,
+        autopilot,
     )
 
 
 def reactor_as_network() -> Benchmark:
     description = "The reactor with one submodel per species, for structures A and B"
-    return Benchmark(reactor_problem(reactor_network()), ReactorPlant(), _floats(_MODEL_OPTIMA[1]), description)
+    return Benchmark(
+        reactor_problem(reactor_network()), ReactorPlant(), _floats(_MODEL_OPTIMA[1]), description
+    )

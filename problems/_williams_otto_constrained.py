@@ -35,7 +35,9 @@ def _limits(x: Array, y: Array) -> Array:
 
 
 def constrained_reactor() -> Benchmark:
-    plant = ReactorPlant(_LARGER * jnp.array([1.6599e6, 7.2117e8, 2.6745e12]), jnp.array([6666.7, 8333.3, 11111]))
+    plant = ReactorPlant(
+        _LARGER * jnp.array([1.6599e6, 7.2117e8, 2.6745e12]), jnp.array([6666.7, 8333.3, 11111])
+    )
     model = ReactorModel(_LARGER * jnp.exp(jnp.array([14.0, 25])), 383.15 * jnp.array([17.0, 29]))
     problem = Problem(
         _Outputs(model),
@@ -50,7 +52,16 @@ def constrained_reactor() -> Benchmark:
         units={"F_B": "kg/s", "T_R": "°C", "profit": "$/s", "-profit": "$/s"},
     )
     description = "The reactor with two inputs, two active limits and stated noise"
-    autopilot = {"model_error": (270, 0.05, 0.13), "acceptable_loss": 0.5, "small_step": (0.01, 0.1)}
+    autopilot = {
+        "model_error": (270, 0.05, 0.13),
+        "acceptable_loss": 0.5,
+        "small_step": (0.01, 0.1),
+    }
     return Benchmark(
-        problem, _Outputs(plant), jnp.array([6.9, 83]), description, jnp.array([0.5, 5e-4, 5e-4]), autopilot
+        problem,
+        _Outputs(plant),
+        jnp.array([6.9, 83]),
+        description,
+        jnp.array([0.5, 5e-4, 5e-4]),
+        autopilot,
     )

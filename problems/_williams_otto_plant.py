@@ -36,7 +36,9 @@ def _steady_state(
 
 
 def _constants(factors: tuple[float, ...], activations: tuple[float, ...], like: Array) -> Array:
-    return jnp.array(factors, like.dtype) * jnp.exp(-jnp.array(activations, like.dtype) / _TEMPERATURE)
+    return jnp.array(factors, like.dtype) * jnp.exp(
+        -jnp.array(activations, like.dtype) / _TEMPERATURE
+    )
 
 
 class RecyclePlant(eqx.Module):
@@ -50,7 +52,14 @@ class RecyclePlant(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         k = _constants((5.975e9, 2.596e12, 9.628e15), (6666, 8333, 11110), x)
-        formation = lambda r1, r2, r3: (-r1, -r1 - r2, 2 * r1 - 2 * r2 - r3, 2 * r2, 1.5 * r3, r2 - r3 / 2)
+        formation = lambda r1, r2, r3: (
+            -r1,
+            -r1 - r2,
+            2 * r1 - 2 * r2 - r3,
+            2 * r2,
+            1.5 * r3,
+            r2 - r3 / 2,
+        )
         rates = lambda a, b, c, e, g, p: k * jnp.stack([a * b, b * c, c * p])
         return _steady_state(x, self.recycle, 0.1, formation, rates, (0.6, 0.46, 0.17))
 
@@ -63,7 +72,11 @@ def _model(x: Array) -> Array:
 
 
 def _cost(x: Array, y: Array) -> Array:
-    return (0.02 * (_FEED_A + x[1]) + 0.03 * x[0] + 0.01 * y[0] - 0.3 * y[1] - 0.0068 * y[2]) * 1000 / 0.45
+    return (
+        (0.02 * (_FEED_A + x[1]) + 0.03 * x[0] + 0.01 * y[0] - 0.3 * y[1] - 0.0068 * y[2])
+        * 1000
+        / 0.45
+    )
 
 
 def _market_limit(x: Array, y: Array) -> Array:

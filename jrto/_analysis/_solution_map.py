@@ -14,11 +14,19 @@ from jaxtyping import Array
 from jrto._corrections._structures import Structure, corrected
 from jrto._measuring._measurement import Measurement, value_and_jacobian
 from jrto._methods._modifier_methods import MA
-from jrto._problem._problem import Model, Problem, box_around, checked_start, point, traced, traced_plant
+from jrto._problem._problem import (
+    Model,
+    Problem,
+    box_around,
+    checked_start,
+    point,
+    traced,
+    traced_plant,
+)
 from jrto._subproblems._convexify import expand, normal_projector
 from jrto.kernels._compiling import compiled
 from jrto.kernels._linalg._dense import is_positive_definite
-from jrto.kernels._linalg._small import divide, magnitude, norm, precision
+from jrto.kernels._linalg._small import divide, max_norm, norm, precision
 from jrto.kernels._status import Status
 from jrto.kernels._trees import Record
 
@@ -56,14 +64,25 @@ class Analysis(Record):
         if not self.is_fixed_point:
             return "not a fixed point"
         excess = np.real(self.eigenvalues) - 1
-        return "stable" if (excess < -_NEUTRAL).all() else "unstable" if (excess > _NEUTRAL).all() else "saddle"
+        return (
+            "stable"
+            if (excess < -_NEUTRAL).all()
+            else "unstable"
+            if (excess > _NEUTRAL).all()
+            else "saddle"
+        )
 
 
-def analyze(problem: Problem, plant: Model, u: Any, structure: Structure = "I", *, convexify: bool = True) -> Analysis:
+def analyze(
+    problem: Problem, plant: Model, u: Any, structure: Structure = "I", *, convexify: bool = True
+) -> Analysis:
     """How `MA(structure, convexify=convexify)` behaves near `u`, usually the plant's optimum."""
     problem = traced(problem)
     return _analyze(
-        problem, traced_plant(problem, plant), MA(structure, convexify=convexify), checked_start(problem, u)
+        problem,
+        traced_plant(problem, plant),
+        MA(structure, convexify=convexify),
+        checked_start(problem, u),
     )
 
 
@@ -84,7 +103,10 @@ def _analyze(problem: Problem, plant: Model, method: MA, u: Array) -> Analysis:
     box = box_around(problem, u)
     at = expand(corrected(problem, method.structure, u, measured, box.scale)[0], u, box)
     is_equality = jnp.arange(info.multipliers.size) >= len(problem.names.constraints)
-    active = jnp.append((info.multipliers != 0) | is_equality, (info.bound_multipliers != 0) | (box.lower == box.upper))
+    active = jnp.append(
+        (info.multipliers != 0) | is_equality,
+        (info.bound_multipliers != 0) | (box.lower == box.upper),
+    )
     identity = jnp.eye(u.size, dtype=u.dtype)
     across = normal_projector(at, active)
     hessian = jnp.tensordot(jnp.append(1, info.multipliers), at.hessians, 1)
@@ -93,7 +115,7 @@ def _analyze(problem: Problem, plant: Model, method: MA, u: Array) -> Analysis:
     adequate = is_positive_definite(reduced - precision(u, 0.6) * identity)
 
     eigenvalues = jnp.linalg.eigvals(jacobian * box.scale[None, :] / box.scale[:, None])
-    is_fixed = magnitude((target - u) / box.scale) <= _AT_REST
+    is_fixed = max_norm((target - u) / box.scale) <= _AT_REST
     return Analysis(target, jacobian, eigenvalues, is_fixed, adequate, *_gains(1 - eigenvalues))
 
 
@@ -106,4 +128,8 @@ def _gains(pulls: Array) -> tuple[Array, Array, Array]:
     rates = jnp.abs(1 - candidates[:, None] * pulls[None, :]).max(axis=1)
     best = jnp.argmin(rates)
     limit = 2 * divide(real, square).min()
-    return jnp.where(stable, limit, 0), jnp.where(stable, candidates[best], 0), jnp.where(stable, rates[best], 1)
+    return (
+        jnp.where(stable, limit, 0),
+        jnp.where(stable, candidates[best], 0),
+        jnp.where(stable, rates[best], 1),
+    )

@@ -66,14 +66,18 @@ def tune(
     """
     steps = checked_count(steps, "steps", 0)
     if optimizer != "lbfgs" and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be 'lbfgs' or an Optax optimiser such as optax.adam(0.01), got {optimizer!r}")
+        raise TypeError(
+            f"optimizer must be 'lbfgs' or an Optax optimiser such as optax.adam(0.01), got {optimizer!r}"
+        )
     tuned, rest = eqx.partition(_as_arrays(params), eqx.is_inexact_array)
     x, unravel = ravel_pytree(tuned)
     if not x.size:
         raise ValueError(f"params holds no number to tune, got {params!r}")
     bounds = _flat_bound(lower, "lower", tuned, -np.inf), _flat_bound(upper, "upper", tuned, np.inf)
     if not np.all((bounds[0] <= np.asarray(x)) & (np.asarray(x) <= bounds[1])):
-        raise ValueError(f"params must be finite and within the bounds, got {x} for [{bounds[0]}, {bounds[1]}]")
+        raise ValueError(
+            f"params must be finite and within the bounds, got {x} for [{bounds[0]}, {bounds[1]}]"
+        )
 
     def value(x: Array) -> Array:
         result = jnp.asarray(loss(eqx.combine(unravel(x), rest)), x.dtype)
@@ -84,12 +88,16 @@ def tune(
     # JAX's own jit traces it once, however many places call it.
     evaluate = jax.jit(jax.value_and_grad(value))
     iterates = (
-        _lbfgs(evaluate, x, bounds) if optimizer == "lbfgs" else _optax(optimizer, evaluate, value, unravel, x, bounds)
+        _lbfgs(evaluate, x, bounds)
+        if optimizer == "lbfgs"
+        else _optax(optimizer, evaluate, value, unravel, x, bounds)
     )
     points, history, status = _descend(iterates, bounds, steps, tol, progress)
     best = int(np.argmin(np.where(np.isfinite(history), history, np.inf)))
     trajectory = jax.vmap(unravel)(jnp.asarray(points))
-    return Tuning(eqx.combine(unravel(points[best]), rest), float(history[best]), history, trajectory, status)
+    return Tuning(
+        eqx.combine(unravel(points[best]), rest), float(history[best]), history, trajectory, status
+    )
 
 
 def _as_arrays(params: Any) -> Any:
@@ -97,24 +105,38 @@ def _as_arrays(params: Any) -> Any:
 
     def convert(node: Any) -> Any:
         if isinstance(node, eqx.Module):
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, node)
+            return jax.tree.map(
+                lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, node
+            )
         is_numbers = type(node) in (int, float) or listed(node)
         return jnp.asarray(node, float) if is_numbers else node
 
     def listed(node: Any) -> bool:
-        return type(node) is list and bool(node) and all(type(item) in (int, float) or listed(item) for item in node)
+        return (
+            type(node) is list
+            and bool(node)
+            and all(type(item) in (int, float) or listed(item) for item in node)
+        )
 
-    return jax.tree.map(convert, params, is_leaf=lambda node: listed(node) or isinstance(node, eqx.Module))
+    return jax.tree.map(
+        convert, params, is_leaf=lambda node: listed(node) or isinstance(node, eqx.Module)
+    )
 
 
 def _flat_bound(bound: Any, name: str, tuned: Any, default: float) -> Array:
     bound = eqx.filter(_as_arrays(default if bound is None else bound), eqx.is_array)
     try:
         spread = jax.tree.map(
-            lambda b, part: jax.tree.map(lambda p: jnp.broadcast_to(b, p.shape).astype(p.dtype), part), bound, tuned
+            lambda b, part: jax.tree.map(
+                lambda p: jnp.broadcast_to(b, p.shape).astype(p.dtype), part
+            ),
+            bound,
+            tuned,
         )
     except ValueError as error:
-        raise ValueError(f"{name} must be one number, or have the structure and shapes of params: {error}") from None
+        raise ValueError(
+            f"{name} must be one number, or have the structure and shapes of params: {error}"
+        ) from None
     return jax.device_get(ravel_pytree(spread)[0])
 
 
@@ -146,17 +168,26 @@ def _descend(
     return np.array(points), np.array(history), status
 
 
-def _lbfgs(evaluate: Evaluate, x: Array, bounds: tuple[Array, Array]) -> Iterator[tuple[Array, Array, Array]]:
+def _lbfgs(
+    evaluate: Evaluate, x: Array, bounds: tuple[Array, Array]
+) -> Iterator[tuple[Array, Array, Array]]:
     # Of the line searches, this one compiles the loss the fewest times.
     solver = lbfgs(evaluate, bounded=True, value_and_grad=True, linesearch="backtracking")
 
     @jit
-    def advance(is_first: bool, x: Array, state: Any, bounds: tuple[Array, Array]) -> tuple[Array, Any]:
+    def advance(
+        is_first: bool, x: Array, state: Any, bounds: tuple[Array, Array]
+    ) -> tuple[Array, Any]:
         """One program for the start and the steps, so that native code holds the loss only once."""
-        start, step = lambda: (x, solver.init_state(x, bounds)), lambda: tuple(solver.update(x, state, bounds))
+        start, step = (
+            lambda: (x, solver.init_state(x, bounds)),
+            lambda: tuple(solver.update(x, state, bounds)),
+        )
         return lax.cond(is_first, start, step)
 
-    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solver.init_state, x, bounds))
+    blank = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solver.init_state, x, bounds)
+    )
     state = jax.device_get(advance(True, x, blank, bounds)[1])
     while True:
         yield x, state.value, state.grad
@@ -180,7 +211,11 @@ def _optax(
 
     @jit
     def update(x: Array, loss: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
-        extras = {"value": loss, "grad": unravel(gradient), "value_fn": lambda tree: value(ravel_pytree(tree)[0])}
+        extras = {
+            "value": loss,
+            "grad": unravel(gradient),
+            "value_fn": lambda tree: value(ravel_pytree(tree)[0]),
+        }
         change, state = optimizer.update(unravel(gradient), state, unravel(x), **extras)
         return jnp.clip(x + ravel_pytree(change)[0], *bounds), state
 

@@ -9,18 +9,26 @@ from jaxtyping import Array
 from jrto._loop._method import Method, checked_setting
 from jrto._methods._qnma._qnma import QNMA
 from jrto._problem._optimum import default_start
-from jrto._problem._problem import Problem, box_around, centre, checked_start, point, traced, x_shape
+from jrto._problem._problem import (
+    Problem,
+    box_around,
+    centre,
+    checked_start,
+    point,
+    traced,
+    x_shape,
+)
 from jrto.kernels._arguments import as_floats, checked_count, checked_sizes, known, on_device
 from jrto.kernels._compiling import compiled
 from jrto.kernels._linalg._small import project
 from jrto.kernels._solvers._box import is_bound
 
+from ._base import AutopilotBase
 from ._blocks._combiner import model_lengthscales
 from ._blocks._converter import convert
 from ._blocks._learning import Learning
 from ._blocks._simple import Simple
 from ._journal._history import Step
-from ._shell import Shell
 
 
 def _positive(value: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -52,14 +60,23 @@ def _learning_settings(
     start = centre(problem) if start is None else project(start, problem.lower, problem.upper)
     scale = box_around(problem, start).scale
     if lengthscales is None:
-        spans_bounds = is_bound(problem.lower) & is_bound(problem.upper) & (scale == problem.upper - problem.lower)
+        spans_bounds = (
+            is_bound(problem.lower)
+            & is_bound(problem.upper)
+            & (scale == problem.upper - problem.lower)
+        )
         middle = jnp.where(spans_bounds, centre(problem), start)
         ranges = jnp.append(scale, _disturbance_ranges(problem, disturbance_range))
         lengthscales = model_lengthscales(problem, point(problem, middle), ranges)
     lengthscales = jnp.broadcast_to(lengthscales, (model_error.size, lengthscales.shape[-1]))
     if drift_time is not None:
         lengthscales = jnp.column_stack([lengthscales, drift_time])
-    return {"start": start, "scale": scale, "variances": (model_error / 2) ** 2, "lengthscales": lengthscales}
+    return {
+        "start": start,
+        "scale": scale,
+        "variances": (model_error / 2) ** 2,
+        "lengthscales": lengthscales,
+    }
 
 
 @compiled
@@ -84,7 +101,7 @@ def _simple_settings(
     }
 
 
-class Autopilot(Shell):
+class Autopilot(AutopilotBase):
     """Learns what the model gets wrong, moves where that is safe, validates the optimum, and then stands by.
 
     Args:
@@ -132,8 +149,16 @@ class Autopilot(Shell):
         refit: bool = True,
         validate: bool = True,
     ) -> None:
-        self._model_error, self._acceptable_loss, self._small_step = model_error, acceptable_loss, small_step
-        self._lengthscales, self._hard, self._disturbance_range = lengthscales, hard, disturbance_range
+        self._model_error, self._acceptable_loss, self._small_step = (
+            model_error,
+            acceptable_loss,
+            small_step,
+        )
+        self._lengthscales, self._hard, self._disturbance_range = (
+            lengthscales,
+            hard,
+            disturbance_range,
+        )
         self._start = None if start is None else checked_start(traced(problem), start)
         self._drift_time, self._capacity = drift_time, checked_count(capacity, "capacity", 2)
         self._refit, self._validate = bool(refit), bool(validate)
@@ -157,14 +182,19 @@ class Autopilot(Shell):
             raise ValueError(
                 f"hard must be True, False, or one of them for each of {names.constraints}, got {self._hard!r}"
             )
-        is_by_output = self._lengthscales is not None and as_floats(self._lengthscales, "lengthscales").ndim == 2
+        is_by_output = (
+            self._lengthscales is not None
+            and as_floats(self._lengthscales, "lengthscales").ndim == 2
+        )
         lengths_shape = outputs * is_by_output + x_shape(problem).shape
         settings = _learning_settings(
             problem,
             self._start,
             _positive(self._model_error, "model_error", outputs, dtype),
             _optional(self._lengthscales, "lengthscales", lengths_shape, dtype),
-            _optional(self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype),
+            _optional(
+                self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype
+            ),
             _optional(self._drift_time, "drift_time", outputs, dtype),
         )
         return Learning(
@@ -180,7 +210,7 @@ class Autopilot(Shell):
         )
 
 
-class SimpleAutopilot(Shell):
+class SimpleAutopilot(AutopilotBase):
     """Measures gradients by forward differences, lets an RTO method choose each move, and stands by at the end.
 
     It remembers only the present iteration, and starts again when the disturbances or the plant change.
@@ -226,7 +256,9 @@ class SimpleAutopilot(Shell):
     def emergency(self, x: Any, y: Any) -> None:
         """Breaks off the experiment. The next advice is the optimum of the model shifted to this measurement."""
         noise = 0 * self._core.model_deviation if self._noise is None else self._noise  # type: ignore[attr-defined]
-        self._take(Step("emergency", convert(self._problem, x, y, self._time(None)[0], noise, None)))
+        self._take(
+            Step("emergency", convert(self._problem, x, y, self._time(None)[0], noise, None))
+        )
 
     def restart(self) -> None:
         """Leaves stand-by, and searches again from the inputs last applied."""
@@ -240,8 +272,12 @@ class SimpleAutopilot(Shell):
             self._start,
             _optional(self._step, "step", inputs, dtype),
             _optional(self._small_step, "small_step", inputs, dtype),
-            _optional(self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype),
+            _optional(
+                self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype
+            ),
             checked_sizes(self._model_error, "model_error", (len(problem.names.outputs),), dtype),
         )
-        acceptable_loss = checked_setting(self._acceptable_loss, "acceptable_loss", zero=True).astype(dtype)
+        acceptable_loss = checked_setting(
+            self._acceptable_loss, "acceptable_loss", zero=True
+        ).astype(dtype)
         return Simple(problem=problem, method=method, acceptable_loss=acceptable_loss, **settings)

@@ -20,9 +20,9 @@ from jrto.kernels._arguments import as_floats, as_vector, checked_count, checked
 from jrto.kernels._compiling import compiled, has_tracers, is_staging
 from jrto.kernels._trees import update_if
 
+from ._base import AutopilotBase
 from ._blocks._advice import STAND_BY, Advice, blank_advice, kind_of
 from ._blocks._core import Core, Experiment, Verdict
-from ._shell import Shell
 
 _BLOCK = 2048  # Periods.
 
@@ -69,7 +69,9 @@ class Simulation(eqx.Module):
             if field.name in ("constraints", "equalities"):
                 labels = [getattr(part.names, field.name) for part in (self, later)]
                 every = tuple(dict.fromkeys(labels[0] + labels[1]))
-                columns = [[own.index(name) if name in own else -1 for name in every] for own in labels]
+                columns = [
+                    [own.index(name) if name in own else -1 for name in every] for own in labels
+                ]
                 parts = [
                     jnp.pad(part, ((0, 0), (0, 1)), constant_values=jnp.nan)[:, jnp.array(at, int)]
                     for part, at in zip(parts, columns, strict=True)
@@ -89,7 +91,7 @@ class _Schedule(NamedTuple):
 
 
 def simulate(
-    autopilot: Shell,
+    autopilot: AutopilotBase,
     plant: Callable[..., Any],
     steps: int,
     *,
@@ -122,11 +124,17 @@ def simulate(
         control: Whether the virtual control layer acts in stand-by.
         after: An earlier simulation to go on from, on the same model; the cost and limits may differ.
     """
-    if not isinstance(autopilot, Shell):
-        raise TypeError(f"autopilot must be a jrto.Autopilot or jrto.SimpleAutopilot, got {type(autopilot).__name__}")
+    if not isinstance(autopilot, AutopilotBase):
+        raise TypeError(
+            f"autopilot must be a jrto.Autopilot or jrto.SimpleAutopilot, got {type(autopilot).__name__}"
+        )
     core, steps = autopilot._core, checked_count(steps, "steps", 1)
     problem, x = core.problem, x_shape(core.problem)
-    n, outputs, scalar = problem.lower.size, (len(problem.names.outputs),), jax.ShapeDtypeStruct((), x.dtype)
+    n, outputs, scalar = (
+        problem.lower.size,
+        (len(problem.names.outputs),),
+        jax.ShapeDtypeStruct((), x.dtype),
+    )
     noise = autopilot._noise if noise is None else checked_sizes(noise, "noise", outputs, x.dtype)
     if noise is None:
         raise ValueError("simulate needs `noise`, its own or the autopilot's; it may be 0")
@@ -138,13 +146,17 @@ def simulate(
 
     rows = None if disturbances is None else as_floats(disturbances, "disturbances", dtype=x.dtype)
     if rows is not None:
-        rows = as_floats(rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n))
+        rows = as_floats(
+            rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n)
+        )
     forced = as_floats(np.zeros((0, n)) if first is None else first, "first", dtype=x.dtype)
     forced = as_floats(forced, "first", (min(len(forced), steps), n))
     began = as_vector(autopilot._time(None)[0], "time") if after is None else after.time
     clock = began, as_floats(period, "period", ())
     samples = checked_count(samples, "samples", 1)
-    schedule, variance = _schedule(steps, clock, problem.disturbances, rows, forced, noise, samples, checked_key(key))
+    schedule, variance = _schedule(
+        steps, clock, problem.disturbances, rows, forced, noise, samples, checked_key(key)
+    )
 
     autopilot._catch_up()
     state = autopilot._history.state if after is None else after._state
@@ -198,21 +210,31 @@ def _campaign(
     state = core.blank() if state is None else core.adopt(state) if adopts else state
     problem = replaced(core.problem, backoff=None)
 
-    def live(carry: tuple[Any, Advice, Array], now: _Schedule) -> tuple[tuple[Any, Advice, Array], tuple]:
+    def live(
+        carry: tuple[Any, Advice, Array], now: _Schedule
+    ) -> tuple[tuple[Any, Advice, Array], tuple]:
         state, advice, calm = carry
         is_free = jnp.isnan(now.forced).any()
         # What stand-by measures is taken into account after 1, 2, 4, 8, … periods.
         due = (calm & (calm - 1) == 0) | core.drifts
         decided = is_free & (due | ~advice.covers(now.disturbances))
-        advice = update_if(decided, lambda _: core.decide(state, now.disturbances, now.time), advice)
-        u = jnp.where(is_free, jnp.where(control, advice.control(now.disturbances), advice.u), now.forced)
+        advice = update_if(
+            decided, lambda _: core.decide(state, now.disturbances, now.time), advice
+        )
+        u = jnp.where(
+            is_free, jnp.where(control, advice.control(now.disturbances), advice.u), now.forced
+        )
         x = jnp.append(u, now.disturbances)
         y = plant(x, now.time) if timed else plant(x)
         experiment = Experiment(x, y + now.errors, 0 * x, variance, now.time)
         state, verdict = update_if(
-            jnp.isfinite(y).all(), lambda old: core.absorb(old[0], experiment), (state, jnp.int32(0))
+            jnp.isfinite(y).all(),
+            lambda old: core.absorb(old[0], experiment),
+            (state, jnp.int32(0)),
         )
-        values = split_criteria(problem.names, criteria(replaced(problem, disturbances=now.disturbances), u, y))
+        values = split_criteria(
+            problem.names, criteria(replaced(problem, disturbances=now.disturbances), u, y)
+        )
         kind = jnp.where(is_free, kind_of(advice._reason), 0)
         row = (
             u,
@@ -235,7 +257,10 @@ def _campaign(
         carry, row = traced_live(past[0], period(k))
         return carry, [column.at[k].set(value) for column, value in zip(past[1], row, strict=True)]
 
-    start, traced_live = (state, blank_advice(core.problem), jnp.int32(0)), jax.jit(live, inline=True)
+    start, traced_live = (
+        (state, blank_advice(core.problem), jnp.int32(0)),
+        jax.jit(live, inline=True),
+    )
     row = traced_live.eval_shape(start, period(jnp.int32(0)))[1]
     columns = [jnp.zeros((len(schedule.time), *value.shape), value.dtype) for value in row]
     (state, _, _), columns = lax.fori_loop(0, steps, record, (start, columns))

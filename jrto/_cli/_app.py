@@ -16,18 +16,33 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Name = Annotated[str, typer.Argument(help="A benchmark (see `jrto list`), or file.py:object.", show_default=False)]
+Name = Annotated[
+    str,
+    typer.Argument(help="A benchmark (see `jrto list`), or file.py:object.", show_default=False),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a figure to this file.", metavar="FILE")]
 Structure = Annotated[
-    str, typer.Option(help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB.")
+    str,
+    typer.Option(
+        help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB."
+    ),
 ]
 Steps = Annotated[int, typer.Option(help="The most iterations.", min=0)]
-Gradients = Annotated[str | None, typer.Option(help="exact, forward or central; by default exact where possible.")]
-Noisy = Annotated[bool, typer.Option("--noisy", help="Simulate the noise that the benchmark states.")]
+Gradients = Annotated[
+    str | None, typer.Option(help="exact, forward or central; by default exact where possible.")
+]
+Noisy = Annotated[
+    bool, typer.Option("--noisy", help="Simulate the noise that the benchmark states.")
+]
 Seed = Annotated[int, typer.Option(help="The seed of the simulated noise.", min=0, max=2**31 - 1)]
-Backend = Annotated[str | None, typer.Option(help="auto, native or xla; by default native wherever it is the quicker.")]
-Verbose = Annotated[bool, typer.Option("--verbose", help="Say on standard error which back end runs, and why.")]
+Backend = Annotated[
+    str | None,
+    typer.Option(help="auto, native or xla; by default native wherever it is the quicker."),
+]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", help="Say on standard error which back end runs, and why.")
+]
 
 _METHODS = "QNMA, KMFCaA, KMFCA, MFCA, MA, ISO, ConvexMA, ISOPE, TwoStep, ConstraintAdaptation"
 
@@ -47,7 +62,9 @@ def run(
     method: Annotated[str, typer.Option(help=f"One of {_METHODS}.")] = "QNMA",
     structure: Structure = "I",
     steps: Steps = 30,
-    gain: Annotated[float | None, typer.Option(help="The fixed gain of MA and the classical methods.")] = None,
+    gain: Annotated[
+        float | None, typer.Option(help="The fixed gain of MA and the classical methods.")
+    ] = None,
     gradients: Gradients = None,
     noisy: Noisy = False,
     seed: Seed = 0,
@@ -97,9 +114,15 @@ def compare(
 def study(
     name: Annotated[str, typer.Argument(help="1, 2, 3, 4, or file.py:object.", show_default=False)],
     quick: Annotated[bool, typer.Option("--quick", help="Use a coarse grid of models.")] = False,
-    out: Annotated[Path | None, typer.Option(help="Keep results here, and resume from them.", metavar="DIR")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="Compute on this Dask cluster.", metavar="ADDRESS")] = None,
-    float32: Annotated[bool, typer.Option("--float32", help="Compute in single precision.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="Keep results here, and resume from them.", metavar="DIR")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="Compute on this Dask cluster.", metavar="ADDRESS")
+    ] = None,
+    float32: Annotated[
+        bool, typer.Option("--float32", help="Compute in single precision.")
+    ] = False,
     json: Json = False,
     plot: Plot = None,
     backend: Backend = None,
@@ -114,8 +137,12 @@ def study(
 
 @app.command()
 def simulate(
-    name: Annotated[str, typer.Argument(help="A campaign or benchmark (see `jrto list`), or file.py:object.")],
-    steps: Annotated[int | None, typer.Option(help="The periods to simulate on a benchmark.", min=1)] = None,
+    name: Annotated[
+        str, typer.Argument(help="A campaign or benchmark (see `jrto list`), or file.py:object.")
+    ],
+    steps: Annotated[
+        int | None, typer.Option(help="The periods to simulate on a benchmark.", min=1)
+    ] = None,
     seed: Seed = 0,
     json: Json = False,
     plot: Plot = None,
@@ -132,14 +159,24 @@ def simulate(
 @app.command()
 def advise(
     name: Name,
-    log: Annotated[Path, typer.Argument(help="A historian's export, as text or a workbook.", show_default=False)],
-    journal: Annotated[Path | None, typer.Option(help="Keep the campaign in this file.", metavar="FILE")] = None,
-    column: Annotated[
-        list[str] | None, typer.Option(help="The column for a name, or for time. Repeatable.", metavar="NAME=TAG")
+    log: Annotated[
+        Path,
+        typer.Argument(help="A historian's export, as text or a workbook.", show_default=False),
+    ],
+    journal: Annotated[
+        Path | None, typer.Option(help="Keep the campaign in this file.", metavar="FILE")
     ] = None,
-    date_order: Annotated[str | None, typer.Option(help="dmy, mdy or ymd, for dates such as 03/04/2026.")] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(help="The column for a name, or for time. Repeatable.", metavar="NAME=TAG"),
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(help="dmy, mdy or ymd, for dates such as 03/04/2026.")
+    ] = None,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark: . or ,")] = None,
-    timezone: Annotated[str | None, typer.Option(help="That of times without an offset, as Europe/Zurich.")] = None,
+    timezone: Annotated[
+        str | None, typer.Option(help="That of times without an offset, as Europe/Zurich.")
+    ] = None,
     encoding: Annotated[str | None, typer.Option(help="The text's encoding, as cp1250.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
     json: Json = False,
@@ -151,19 +188,36 @@ def advise(
     with command(plot, backend, verbose):
         from ._advise import show_advice
 
-        reading = {"columns": column or [], "date_order": date_order, "decimal": decimal, "timezone": timezone}
-        show_advice(name, log, journal, reading | {"encoding": encoding, "sheet": sheet}, json, plot)
+        reading = {
+            "columns": column or [],
+            "date_order": date_order,
+            "decimal": decimal,
+            "timezone": timezone,
+        }
+        show_advice(
+            name, log, journal, reading | {"encoding": encoding, "sheet": sheet}, json, plot
+        )
 
 
 @app.command()
 def journal(
     file: Annotated[Path, typer.Argument(help="An autopilot's journal.", show_default=False)],
-    events: Annotated[bool, typer.Option("--events", help="Every event, rather than the experiments.")] = False,
-    export: Annotated[Path | None, typer.Option(help="Write the list to this CSV file.", metavar="FILE")] = None,
-    exclude: Annotated[list[int] | None, typer.Option(help="Take this experiment out of use.", metavar="N")] = None,
-    include: Annotated[list[int] | None, typer.Option(help="Undo an exclusion.", metavar="N")] = None,
+    events: Annotated[
+        bool, typer.Option("--events", help="Every event, rather than the experiments.")
+    ] = False,
+    export: Annotated[
+        Path | None, typer.Option(help="Write the list to this CSV file.", metavar="FILE")
+    ] = None,
+    exclude: Annotated[
+        list[int] | None, typer.Option(help="Take this experiment out of use.", metavar="N")
+    ] = None,
+    include: Annotated[
+        list[int] | None, typer.Option(help="Undo an exclusion.", metavar="N")
+    ] = None,
     note: Annotated[str, typer.Option(help="Why, for --exclude or --include.")] = "",
-    accept_model: Annotated[bool, typer.Option("--accept-model", help="Admit a new model of the plant.")] = False,
+    accept_model: Annotated[
+        bool, typer.Option("--accept-model", help="Admit a new model of the plant.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """List, export or amend a journal."""

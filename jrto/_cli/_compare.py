@@ -13,10 +13,14 @@ from ._output import print_json, print_table, print_text
 
 
 def _methods(problem: jrto.Problem, names: str | None, structures: str) -> dict[str, jrto.Method]:
-    has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves(problem.model))) and not isinstance(
-        problem.model, jrto.Network
-    )
-    fitting = [name for name, kind in METHODS.items() if has_parameters or not issubclass(kind, jrto.TwoStep)]
+    has_parameters = any(
+        map(eqx.is_inexact_array, jax.tree.leaves(problem.model))
+    ) and not isinstance(problem.model, jrto.Network)
+    fitting = [
+        name
+        for name, kind in METHODS.items()
+        if has_parameters or not issubclass(kind, jrto.TwoStep)
+    ]
     methods = {}
     for name in fitting if names is None else names.split(","):
         for structure in structures.split(","):
@@ -49,7 +53,9 @@ def show_comparison(
         )
         print_table(["method", *table.columns], cells.itertuples(), text_columns=2)
         where = ", ".join(map(problem.names.quantity, problem.names.inputs, comparison.u))
-        print_text(f"\nLosses are against {problem.names.quantity(problem.names.cost, comparison.cost)} at {where}.")
+        print_text(
+            f"\nLosses are against {problem.names.quantity(problem.names.cost, comparison.cost)} at {where}."
+        )
         print_text(f"Lost profit is summed over the start and all {options['steps']} steps.")
     if plot is not None:
         jrto.plot_comparison(comparison).savefig(plot, dpi=150)

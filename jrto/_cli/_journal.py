@@ -17,11 +17,17 @@ def print_experiments(table: Any) -> None:
 
     n_outputs = sum(name.endswith(" std") for name in table.columns)
     rows = [
-        (*map(cell, row[: -2 - n_outputs]), *(f"{std:.1e}" for std in row[-2 - n_outputs : -2]), *row[-2:])
+        (
+            *map(cell, row[: -2 - n_outputs]),
+            *(f"{std:.1e}" for std in row[-2 - n_outputs : -2]),
+            *row[-2:],
+        )
         for row in table.itertuples()
     ]
     zone = " [UTC]" if table.dtypes.iloc[1].kind == "M" else ""
-    print_table(["experiment", *(name + zone for name in table.columns[:2]), *table.columns[2:]], rows)
+    print_table(
+        ["experiment", *(name + zone for name in table.columns[:2]), *table.columns[2:]], rows
+    )
 
 
 def show_journal(journal: jrto.Journal, events: bool, export: Path | None, as_json: bool) -> None:
@@ -33,6 +39,11 @@ def show_journal(journal: jrto.Journal, events: bool, export: Path | None, as_js
     elif export is not None:
         print_text(f"Wrote {len(table)} rows to {export}.")
     elif events:
-        print_text("\n".join(f"{when}  {kind:10}  {json.dumps(detail)}" for when, kind, detail in table.to_numpy()))
+        print_text(
+            "\n".join(
+                f"{when}  {kind:10}  {json.dumps(detail)}"
+                for when, kind, detail in table.to_numpy()
+            )
+        )
     else:
         print_experiments(table)

@@ -9,12 +9,13 @@ from typing import Any
 
 import jrto
 from jrto import problems
-from jrto._autopilot._shell import Shell
+from jrto._autopilot._base import AutopilotBase
 from jrto._measuring._external import External
 
 _STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
 METHODS = {
-    kind.__name__: kind for kind in (*_STRUCTURED, jrto.ConvexMA, jrto.ISOPE, jrto.TwoStep, jrto.ConstraintAdaptation)
+    kind.__name__: kind
+    for kind in (*_STRUCTURED, jrto.ConvexMA, jrto.ISOPE, jrto.TwoStep, jrto.ConstraintAdaptation)
 }
 
 
@@ -36,12 +37,20 @@ def _object_in_file(path: Path, attribute: str) -> Any:
         with contextlib.redirect_stdout(sys.stderr):
             module = _import_file(path)
             if not hasattr(module, attribute):
-                found = [key for key, value in vars(module).items() if isinstance(value, jrto.Benchmark)]
-                raise ValueError(f"{path} has no object {attribute!r}; its benchmarks are {found or 'none'}")
+                found = [
+                    key for key, value in vars(module).items() if isinstance(value, jrto.Benchmark)
+                ]
+                raise ValueError(
+                    f"{path} has no object {attribute!r}; its benchmarks are {found or 'none'}"
+                )
             value = getattr(module, attribute)
             return value() if callable(value) else value
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path.absolute()]
+        lines = [
+            f.lineno
+            for f in traceback.extract_tb(error.__traceback__)
+            if Path(f.filename) == path.absolute()
+        ]
         if not lines and isinstance(error, ValueError):
             raise
         place = f"{path}, line {lines[-1]}" if lines else f"{path}:{attribute}"
@@ -66,25 +75,31 @@ def _fields(value: Any) -> dict[str, Any]:
     return value if isinstance(value, dict) else {key: getattr(value, key, None) for key in keys}
 
 
-def load_autopilot(name: str) -> Shell:
+def load_autopilot(name: str) -> AutopilotBase:
     """The named autopilot, or that of the named benchmark."""
-    if isinstance(value := load_object(name, "autopilot"), Shell):
+    if isinstance(value := load_object(name, "autopilot"), AutopilotBase):
         if value._store is not None or value._history.steps:
-            raise ValueError(f"{name} must have no journal or experiments of its own; use --journal")
+            raise ValueError(
+                f"{name} must have no journal or experiments of its own; use --journal"
+            )
         return value
     if not (fields := _fields(value)).get("autopilot"):
         raise ValueError(
             f"{name} has no autopilot settings. Name a "
             "jrto.Autopilot(problem, model_error=..., acceptable_loss=..., small_step=...) as file.py:object"
         )
-    return jrto.Autopilot(fields["problem"], **{"noise": fields.get("noise"), **fields["autopilot"]})
+    return jrto.Autopilot(
+        fields["problem"], **{"noise": fields.get("noise"), **fields["autopilot"]}
+    )
 
 
 def load_benchmark(name: str) -> jrto.Benchmark:
     """The named problem with its plant."""
     fields = _fields(value := load_object(name))
     if not isinstance(fields.get("problem"), jrto.Problem) or fields.get("plant") is None:
-        raise ValueError(f"{name} must be a jrto.Benchmark(problem, plant, u0), got {type(value).__name__}")
+        raise ValueError(
+            f"{name} must be a jrto.Benchmark(problem, plant, u0), got {type(value).__name__}"
+        )
     return jrto.Benchmark(
         fields["problem"],
         fields["plant"],
@@ -96,17 +111,23 @@ def load_benchmark(name: str) -> jrto.Benchmark:
 
 def load_method(name: str, structure: str, gain: float | None = None) -> jrto.Method:
     """The named method. The classical ones have a structure of their own, and ignore `structure`."""
-    kind: Any = next((kind for key, kind in METHODS.items() if key.lower() == name.strip().lower()), None)
+    kind: Any = next(
+        (kind for key, kind in METHODS.items() if key.lower() == name.strip().lower()), None
+    )
     if kind is None:
         raise ValueError(f"unknown method {name!r}: expected one of {', '.join(METHODS)}")
     if gain is not None and (kind is jrto.ISO or not issubclass(kind, jrto.MA)):
-        raise ValueError(f"--gain applies to methods with a fixed gain, such as MA, and not to {kind.__name__}")
+        raise ValueError(
+            f"--gain applies to methods with a fixed gain, such as MA, and not to {kind.__name__}"
+        )
     letters = structure.upper().replace(",", "")
     chosen = tuple(letters) if len(letters) > 1 and set(letters) <= {"A", "B"} else letters
     return kind(*[chosen] * (kind in _STRUCTURED), **({} if gain is None else {"gain": gain}))
 
 
-def measuring(benchmark: jrto.Benchmark, gradients: str | None, noisy: bool, seed: int) -> dict[str, Any]:
+def measuring(
+    benchmark: jrto.Benchmark, gradients: str | None, noisy: bool, seed: int
+) -> dict[str, Any]:
     """The options of `run` that say how the plant is measured."""
     kinds = {
         "exact": jrto.Exact(),
@@ -116,7 +137,9 @@ def measuring(benchmark: jrto.Benchmark, gradients: str | None, noisy: bool, see
     if gradients is not None and gradients not in kinds:
         raise ValueError(f"--gradients must be one of {', '.join(kinds)}, got {gradients!r}")
     if noisy and benchmark.noise is None:
-        raise ValueError("--noisy needs a benchmark that states its noise, as in jrto.Benchmark(..., noise=0.01)")
+        raise ValueError(
+            "--noisy needs a benchmark that states its noise, as in jrto.Benchmark(..., noise=0.01)"
+        )
     gradients = gradients or ("forward" if noisy else None)
     options: dict[str, Any] = {} if gradients is None else {"gradients": kinds[gradients]}
     if isinstance(benchmark.plant, External) and not noisy:

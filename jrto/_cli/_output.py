@@ -17,7 +17,9 @@ def print_text(text: str) -> None:
     print(plain(text))
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]], *, text_columns: int = 0) -> None:
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[Any]], *, text_columns: int = 0
+) -> None:
     """Prints every digit, however narrow the terminal. The first `text_columns` are aligned left."""
     from rich import box
     from rich.console import Console
@@ -27,7 +29,9 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]], *, text_c
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, header in enumerate(headers):
         table.add_column(
-            Text(plain(header).replace("\n", " ")), justify="left" if index < text_columns else "right", no_wrap=True
+            Text(plain(header).replace("\n", " ")),
+            justify="left" if index < text_columns else "right",
+            no_wrap=True,
         )
     for row in rows:
         table.add_row(*(Text(plain(_cell(value)).replace("\n", " ")) for value in row))

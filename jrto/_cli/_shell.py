@@ -15,7 +15,9 @@ def _check_plot_file(path: Path) -> None:
 
     formats = FigureCanvasBase.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:
-        raise ValueError(f"--plot needs a file name that ends in one of {', '.join(formats)}, got {str(path)!r}")
+        raise ValueError(
+            f"--plot needs a file name that ends in one of {', '.join(formats)}, got {str(path)!r}"
+        )
     if not path.parent.is_dir():
         raise ValueError(f"--plot cannot write {str(path)!r}: the folder does not exist")
 
@@ -27,7 +29,9 @@ def _show_log() -> None:
 
 
 @contextlib.contextmanager
-def command(plot: Path | None = None, backend: str | None = None, verbose: bool = False) -> Iterator[None]:
+def command(
+    plot: Path | None = None, backend: str | None = None, verbose: bool = False
+) -> Iterator[None]:
     """Ends with exit code 2 on a user's mistake. The plot's file is checked before any work is done."""
     # Tracing makes millions of objects that stay alive, and collecting among them takes a fifth of its time.
     gc.set_threshold(200_000, 50, 50)

@@ -24,14 +24,22 @@ def _campaign(name: str, seed: int, steps: int | None) -> problems.Campaign:
         return problems.campaign(name, seed)
     if name not in problems.names() and ":" not in name:
         campaigns = ", ".join(problems.campaign_names())
-        raise ValueError(f"unknown name {name!r}: expected a benchmark, file.py:object, or one of {campaigns}")
+        raise ValueError(
+            f"unknown name {name!r}: expected a benchmark, file.py:object, or one of {campaigns}"
+        )
     return problems.campaign_on(load_benchmark(name), seed, steps or 25)
 
 
-def show_simulation(name: str, seed: int, steps: int | None, as_json: bool, plot: Path | None) -> None:
+def show_simulation(
+    name: str, seed: int, steps: int | None, as_json: bool, plot: Path | None
+) -> None:
     campaign = _campaign(name, seed, steps)
     run = jax.device_get(campaign.simulation)
-    names, losses, kinds = run.names, run.cost - np.asarray(campaign.ideal), [KINDS[kind] for kind in run.kind]
+    names, losses, kinds = (
+        run.names,
+        run.cost - np.asarray(campaign.ideal),
+        [KINDS[kind] for kind in run.kind],
+    )
     standing = np.flatnonzero(run.kind == 2)
     summary = {
         "periods": len(kinds),
@@ -48,7 +56,12 @@ def show_simulation(name: str, seed: int, steps: int | None, as_json: bool, plot
             for key in ("time", "u", "disturbances", "cost", "constraints", "expired", "database")
         }
         print_json(
-            {"name": name, "u": run.u[-1], "summary": summary, "history": rows | {"kind": kinds, "loss": losses}}
+            {
+                "name": name,
+                "u": run.u[-1],
+                "summary": summary,
+                "history": rows | {"kind": kinds, "loss": losses},
+            }
         )
     else:
         shown = sorted({*range(min(len(kinds), _SHOWN_PERIODS)), len(kinds) - 1})
@@ -86,5 +99,10 @@ def show_simulation(name: str, seed: int, steps: int | None, as_json: bool, plot
     if plot is not None:
         figure, axes = panels(count_panels(run) + len(names.outputs))
         jrto.plot_simulation(run, campaign.ideal, axes[: count_panels(run)])
-        jrto.plot_model(campaign.autopilot, campaign.plant, after=campaign.simulation, ax=axes[count_panels(run) :])
+        jrto.plot_model(
+            campaign.autopilot,
+            campaign.plant,
+            after=campaign.simulation,
+            ax=axes[count_panels(run) :],
+        )
         figure.savefig(plot, dpi=130)

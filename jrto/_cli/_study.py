@@ -26,7 +26,9 @@ def _load_studies(name: str, quick: bool) -> list[jrto.StructureStudy]:
     found = load_object(name)
     studies = list(found) if isinstance(found, list | tuple) else [found]
     if not studies or not all(isinstance(study, jrto.StructureStudy) for study in studies):
-        raise ValueError(f"{name} must be a jrto.StructureStudy or a list of them, got {type(found).__name__}")
+        raise ValueError(
+            f"{name} must be a jrto.StructureStudy or a list of them, got {type(found).__name__}"
+        )
     return studies
 
 
@@ -39,7 +41,13 @@ def _client(scheduler: str) -> Any:
 
 
 def show_study(
-    name: str, quick: bool, out: Path | None, scheduler: str | None, float32: bool, as_json: bool, plot: Path | None
+    name: str,
+    quick: bool,
+    out: Path | None,
+    scheduler: str | None,
+    float32: bool,
+    as_json: bool,
+    plot: Path | None,
 ) -> None:
     if float32:
         jax.config.update("jax_enable_x64", False)
@@ -47,7 +55,9 @@ def show_study(
     cluster = contextlib.nullcontext() if scheduler is None else _client(scheduler)
     with cluster as executor, progress_bar(f"Study {name}", len(studies), None) as advance:
         for number, study in enumerate(studies, 1):
-            comparisons.append(study.run(out=out and out / str(number), executor=executor, progress=False))
+            comparisons.append(
+                study.run(out=out and out / str(number), executor=executor, progress=False)
+            )
             advance(1)
     if as_json:
         print_json([_record(comparison) for comparison in comparisons])
@@ -79,19 +89,36 @@ def _print_comparison(comparison: jrto.StructureComparison) -> None:
     table = comparison.to_dataframe()
     rows = [(name, *(_number(value) for value in values)) for name, *values in table.itertuples()]
     print_table(["structure", *table.columns], rows, text_columns=1)
-    if comparison.distance is not None and comparison.minima is not None and comparison.minimum_counts is not None:
+    if (
+        comparison.distance is not None
+        and comparison.minima is not None
+        and comparison.minimum_counts is not None
+    ):
         shown = [k for k in _SHOWN_ITERATIONS if k < comparison.distance.shape[-1]]
-        minima = [np.array2string(u, precision=5, suppress_small=True) for u in comparison.minima[:_SHOWN_MINIMA]]
+        minima = [
+            np.array2string(u, precision=5, suppress_small=True)
+            for u in comparison.minima[:_SHOWN_MINIMA]
+        ]
         rows = [
             (name, *(f"{median[k]:.1e}" for k in shown), *counts[:_SHOWN_MINIMA])
             for name, median, counts in zip(
                 table.index, comparison.distance[:, 2], comparison.minimum_counts, strict=True
             )
         ]
-        headers = ["median distance", *(f"k = {k}" for k in shown), *(f"runs toward {u}" for u in minima)]
+        headers = [
+            "median distance",
+            *(f"k = {k}" for k in shown),
+            *(f"runs toward {u}" for u in minima),
+        ]
         print_table(headers, rows, text_columns=1)
     print_text("")
 
 
 def _number(value: float) -> str:
-    return str(value) if isinstance(value, int) else f"{value:.1e}" if 0 < value < 1e-3 else f"{value:.4f}"
+    return (
+        str(value)
+        if isinstance(value, int)
+        else f"{value:.1e}"
+        if 0 < value < 1e-3
+        else f"{value:.4f}"
+    )

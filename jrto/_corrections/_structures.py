@@ -7,9 +7,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jrto._measuring._measurement import Measurement, checked_measurement, plant_criteria, value_and_jacobian
+from jrto._measuring._measurement import (
+    Measurement,
+    checked_measurement,
+    plant_criteria,
+    value_and_jacobian,
+)
 from jrto._problem._flowsheet import Flowsheet
-from jrto._problem._problem import Problem, box_around, point, predict, replaced, split_criteria, traced
+from jrto._problem._problem import (
+    Problem,
+    box_around,
+    point,
+    predict,
+    replaced,
+    split_criteria,
+    traced,
+)
 from jrto.kernels._arguments import as_vector
 from jrto.kernels._compiling import compiled
 from jrto.kernels._linalg._small import total
@@ -23,7 +36,11 @@ Structure = str | tuple[str, ...]
 def checked_structure(structure: Any) -> Structure:
     if isinstance(structure, str) and structure in ("D", "I", "A", "B"):
         return structure
-    if isinstance(structure, tuple | list) and structure and all(kind in ("A", "B") for kind in structure):
+    if (
+        isinstance(structure, tuple | list)
+        and structure
+        and all(kind in ("A", "B") for kind in structure)
+    ):
         return tuple(structure)
     raise ValueError(
         f"unknown structure {structure!r}: expected 'D', 'I', 'A', 'B', or a tuple of 'A' and 'B', one per submodel"
@@ -51,7 +68,11 @@ def _correct_criteria(problem: Problem, u: Array, y: Array, jacobian: Array) -> 
     parts = zip(("cost", "constraints", "equalities"), offsets, slopes, strict=True)
     return replaced(
         problem,
-        **{name: _Modified(getattr(problem, name), offset, slope.T, u) for name, offset, slope in parts if offset.size},
+        **{
+            name: _Modified(getattr(problem, name), offset, slope.T, u)
+            for name, offset, slope in parts
+            if offset.size
+        },
     )
 
 
@@ -80,14 +101,20 @@ def corrected(
     return replaced(problem, model=model), misses
 
 
-def _checked_correction(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> tuple[Problem, Array]:
+def _checked_correction(
+    problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any
+) -> tuple[Problem, Array]:
     problem = traced(problem)
     u = as_vector(u, "u", problem.lower.size, problem.lower.dtype)
-    return _corrected_at(problem, checked_structure(structure), u, checked_measurement(problem, y, jacobian))
+    return _corrected_at(
+        problem, checked_structure(structure), u, checked_measurement(problem, y, jacobian)
+    )
 
 
 @compiled
-def _corrected_at(problem: Problem, structure: Structure, u: Array, measured: Measurement) -> tuple[Problem, Array]:
+def _corrected_at(
+    problem: Problem, structure: Structure, u: Array, measured: Measurement
+) -> tuple[Problem, Array]:
     return corrected(problem, structure, u, measured, frozen(box_around(problem, u).scale))
 
 
@@ -107,9 +134,17 @@ def correct(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: An
     return _checked_correction(problem, structure, u, y, jacobian)[0]
 
 
-def inconsistency(problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any) -> dict[str, Array]:
+def inconsistency(
+    problem: Problem, structure: Structure, u: Any, y: Any, jacobian: Any
+) -> dict[str, Array]:
     """For each submodel, by name, the share of the plant's gradient that its correction cannot match.
 
     It is exactly zero for a consistent submodel. The arguments are those of `correct`.
     """
-    return dict(zip(problem.names.submodels, _checked_correction(problem, structure, u, y, jacobian)[1], strict=True))
+    return dict(
+        zip(
+            problem.names.submodels,
+            _checked_correction(problem, structure, u, y, jacobian)[1],
+            strict=True,
+        )
+    )

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jrto._measuring._measurement import Measurement
 from jrto._problem._flowsheet import Flowsheet, Unit, join_signals, split_signals
 from jrto.kernels._linalg._dense import pseudo_inverse
-from jrto.kernels._linalg._small import divide, largest, magnitude, matmul, matvec, precision
+from jrto.kernels._linalg._small import divide, largest, matmul, matvec, max_norm, precision
 from jrto.kernels._trees import frozen
 
 
@@ -43,15 +43,21 @@ def correct_flowsheet(
 
     units, misses = [], []
     for unit, ports, kind in zip(model.units, wiring.submodels, kinds, strict=True):
-        z, z_slopes, z_errors = (join_signals(signals, ports.inputs) for signals in (values, slopes, errors))
-        own, own_slopes, own_errors = (join_signals(signals, ports.outputs) for signals in (values, slopes, errors))
+        z, z_slopes, z_errors = (
+            join_signals(signals, ports.inputs) for signals in (values, slopes, errors)
+        )
+        own, own_slopes, own_errors = (
+            join_signals(signals, ports.outputs) for signals in (values, slopes, errors)
+        )
         predicted, predicted_slopes = _along(unit, (z, x), (z_slopes, moves))
         slope = remainder = own_slopes - predicted_slopes
         reached = own_slopes
         if kind == "B":
             scaled = z_slopes * scale[None, :]
             # A signal that moves by no more than its rounding or its noise does not move.
-            floors = precision(z, 0.6) * magnitude(scaled) + precision(z, 0.85) * jnp.abs(z) + z_errors
+            floors = (
+                precision(z, 0.6) * max_norm(scaled) + precision(z, 0.85) * jnp.abs(z) + z_errors
+            )
             slope = matmul(remainder * scale[None, :], pseudo_inverse(scaled, frozen(floors)))
             reached = predicted_slopes + matmul(slope, z_slopes)
         after, offset = unit.postprocess, own - predicted
@@ -60,7 +66,9 @@ def correct_flowsheet(
             inner = _CorrectedUnit(unit, None, offset, slope, z, "B")
             units.append(_CorrectedUnit(inner, after, 0 * offset, own_slopes - reached, x[:n], "A"))
         else:
-            units.append(_CorrectedUnit(unit, after, offset, slope, x[:n] if kind == "A" else z, kind))
+            units.append(
+                _CorrectedUnit(unit, after, offset, slope, x[:n] if kind == "A" else z, kind)
+            )
 
         if kind == "A" and unit.postprocess is None:
             misses.append(jnp.zeros((), x.dtype))
@@ -71,12 +79,14 @@ def correct_flowsheet(
             own_errors += largest(own_errors)
         if kind == "B":
             own_errors += matvec(jnp.abs(jax.jacfwd(unit)(z, x) + slope), z_errors)
-        size = magnitude((jnp.abs(own_slopes) + jnp.abs(predicted_slopes)) * scale[None, :])
-        miss = magnitude((reached - own_slopes) * scale[None, :]) + jnp.abs(value - own)
+        size = max_norm((jnp.abs(own_slopes) + jnp.abs(predicted_slopes)) * scale[None, :])
+        miss = max_norm((reached - own_slopes) * scale[None, :]) + jnp.abs(value - own)
         allowed = precision(z, 0.4) * size + precision(z, 0.6) * jnp.abs(own) + 2 * own_errors
         misses.append(largest(divide(miss, jnp.maximum(size, miss), miss > allowed)))
     guess = {name: values[name] for name in model.guess}
-    return Flowsheet(units, guess, None if model.nominal is None else x, wiring), frozen(jnp.stack(misses))
+    return Flowsheet(units, guess, None if model.nominal is None else x, wiring), frozen(
+        jnp.stack(misses)
+    )
 
 
 def _doubt(measured: Measurement, scale: Array) -> Array:
@@ -84,9 +94,15 @@ def _doubt(measured: Measurement, scale: Array) -> Array:
     if measured.errors is None:
         return jnp.zeros_like(measured.y)
     noise, jacobian_noise, bias = measured.errors
-    return 3 * noise + magnitude((3 * jacobian_noise + bias * jnp.abs(measured.jacobian)) * scale[None, :])
+    return 3 * noise + max_norm(
+        (3 * jacobian_noise + bias * jnp.abs(measured.jacobian)) * scale[None, :]
+    )
 
 
-def _along(function: Callable[..., Array], point: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Array, Array]:
+def _along(
+    function: Callable[..., Array], point: tuple[Array, ...], slopes: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """The value, and its Jacobian by the inputs, given the Jacobians of the arguments."""
-    return jax.vmap(lambda *moves: jax.jvp(function, point, moves), in_axes=1, out_axes=(None, 1))(*slopes)
+    return jax.vmap(lambda *moves: jax.jvp(function, point, moves), in_axes=1, out_axes=(None, 1))(
+        *slopes
+    )

@@ -31,7 +31,11 @@ def matches(tag: str, cells: Sequence[str]) -> list[int]:
     """The positions of the cells that match best: exactly, or but for case and spaces, a unit, and underscores."""
     bare = lambda text: _plain(_UNIT.sub("", text))
     for form in (str.strip, _plain, bare, lambda text: bare(text).replace("_", "")):
-        if found := [at for at, cell in enumerate(cells) if cell.strip() and form(cell) in (tag.strip(), form(tag))]:
+        if found := [
+            at
+            for at, cell in enumerate(cells)
+            if cell.strip() and form(cell) in (tag.strip(), form(tag))
+        ]:
             return found
     return []
 
@@ -60,7 +64,9 @@ def _header(reading: Reading, row: int, tags: Mapping[Key, str]) -> Header:
     places = {key: found for key, tag in tags.items() if (found := matches(tag, cells))}
     taken = [at for key, found in places.items() if key != TIME for at in found]
     for key, aliases in _ALIASES.items():
-        options = (found for alias in aliases if (found := matches(alias, cells)) and found[0] not in taken)
+        options = (
+            found for alias in aliases if (found := matches(alias, cells)) and found[0] not in taken
+        )
         if key not in tags and (found := next(options, [])):
             places[key] = found
     if places.get(DATE) == places.get(TIME):
@@ -71,21 +77,33 @@ def _header(reading: Reading, row: int, tags: Mapping[Key, str]) -> Header:
 
 
 def find_header(readings: Sequence[Reading], tags: Mapping[Key, str]) -> Header:
-    headers = [_header(reading, row, tags) for reading in readings for row in range(len(reading.head))]
+    headers = [
+        _header(reading, row, tags) for reading in readings for row in range(len(reading.head))
+    ]
     if not headers:
         raise ValueError("the file is empty")
-    best = max(headers, key=lambda header: (len(header.places), not header.places and len(header.cells)))
+    best = max(
+        headers, key=lambda header: (len(header.places), not header.places and len(header.cells))
+    )
     wanted: list[Key] = [TIME] if best.is_long else [TIME, *tags]
     if missing := [key for key in dict.fromkeys(wanted) if key not in best.places]:
         raise missing_error(missing, tags, "column", best.cells)
-    rivals = {h.reading.description for h in headers if not h.reading.separator and len(h.places) == len(best.places)}
+    rivals = {
+        h.reading.description
+        for h in headers
+        if not h.reading.separator and len(h.places) == len(best.places)
+    }
     if len(rivals) > 1:
-        raise ValueError(f"{' and '.join(sorted(rivals))} all have the columns; choose one with --sheet")
+        raise ValueError(
+            f"{' and '.join(sorted(rivals))} all have the columns; choose one with --sheet"
+        )
     check_distinct(best.places, tags, best.cells)
     return best
 
 
-def missing_error(missing: Sequence[Key], tags: Mapping[Key, str], what: str, found: Sequence[str]) -> ValueError:
+def missing_error(
+    missing: Sequence[Key], tags: Mapping[Key, str], what: str, found: Sequence[str]
+) -> ValueError:
     shown = ", ".join(repr(cell.strip()[:40]) for cell in found[:30])
     return ValueError(
         f"no {what} matches {', '.join(repr(tags.get(key, 'time')) for key in missing)}; it has {shown}. "
@@ -93,7 +111,9 @@ def missing_error(missing: Sequence[Key], tags: Mapping[Key, str], what: str, fo
     )
 
 
-def check_distinct(places: Mapping[Key, list[int]], tags: Mapping[Key, str], cells: Sequence[str]) -> None:
+def check_distinct(
+    places: Mapping[Key, list[int]], tags: Mapping[Key, str], cells: Sequence[str]
+) -> None:
     for key, found in places.items():
         if len(found) > 1:
             raise ValueError(
@@ -119,7 +139,9 @@ def collect(header: Header) -> tuple[pandas.DataFrame, list[int]]:
                 ragged.append(line + at)
                 block[at] = [""] * width
         cells = {key: [row[at].strip() for row in block] for key, at in places.items()}
-        table = pandas.DataFrame(cells, index=range(line, line + len(block)), dtype="string[pyarrow]")
+        table = pandas.DataFrame(
+            cells, index=range(line, line + len(block)), dtype="string[pyarrow]"
+        )
         blocks.append(table[(table != "").any(axis=1)])
         line += len(block)
     return pandas.concat(blocks) if blocks else pandas.DataFrame(), ragged

@@ -56,10 +56,14 @@ def _settled_order(dates: list[str], codes: np.ndarray, clock: np.ndarray, notes
     numeric = [found for text in dates if (found := _NUMERIC.fullmatch(text))]
     if not numeric:
         return "dmy"
-    days = {order: np.array([_day(found[0], order) for found in numeric]) for order in ("dmy", "mdy")}
+    days = {
+        order: np.array([_day(found[0], order) for found in numeric]) for order in ("dmy", "mdy")
+    }
     possible = [order for order in days if np.isfinite(days[order]).all()]
     if not possible:
-        raise ValueError("the dates fit neither day first nor month first throughout; say which with --date-order")
+        raise ValueError(
+            "the dates fit neither day first nor month first throughout; say which with --date-order"
+        )
     why = "the only way that fits them"
     if len(possible) == 2 and np.array_equal(days["dmy"], days["mdy"]):
         return "dmy"
@@ -67,7 +71,9 @@ def _settled_order(dates: list[str], codes: np.ndarray, clock: np.ndarray, notes
         possible, why = ["dmy"], "as is the custom with dots"
     elif len(possible) == 2:
         # The rows run on across midnight in one order, and leap by a month in the other.
-        runs = [np.array([_day(text, order) for text in dates])[codes] + clock for order in possible]
+        runs = [
+            np.array([_day(text, order) for text in dates])[codes] + clock for order in possible
+        ]
         leaps = [np.nanmax(np.abs(np.diff(run)), initial=0) for run in runs]
         possible = [order for order, leap in zip(possible, leaps, strict=True) if leap < 12 * 3600]
         why = "since only then do the rows run on across midnight"
@@ -96,15 +102,20 @@ def as_stamps(cells: pandas.Series, order: str | None, notes: list[str]) -> Stam
         return np.array([convert(text) for text in texts], float)[codes]
 
     hour, minute, second = (
-        converted(name, lambda text: float(text.replace(",", ".") or 0)) for name in ("hour", "minute", "second")
+        converted(name, lambda text: float(text.replace(",", ".") or 0))
+        for name in ("hour", "minute", "second")
     )
     half = converted("half", lambda text: {"a": 0, "p": 12}.get(text[:1].lower(), np.nan))
     clock = 3600 * np.where(np.isnan(half), hour, hour % 12 + half) + 60 * minute + second
     codes, dates = distinct("date")
     if len(dates) > _MOST_DATES:
-        raise ValueError(f"the times are in no known form: see {cells.iloc[0]!r} in line {cells.index[0]}")
+        raise ValueError(
+            f"the times are in no known form: see {cells.iloc[0]!r} in line {cells.index[0]}"
+        )
     order = order or _settled_order(dates, codes, clock, notes)
-    local = np.array([_day(text, order) for text in dates])[codes] + np.where(hour <= 24, clock, np.nan)
+    local = np.array([_day(text, order) for text in dates])[codes] + np.where(
+        hour <= 24, clock, np.nan
+    )
     return Stamps(local, converted("zone", _offset))
 
 
@@ -129,15 +140,23 @@ def in_utc(stamps: Stamps, timezone: str | None, notes: list[str]) -> np.ndarray
         try:
             zone = zoneinfo.ZoneInfo(timezone)
         except (KeyError, ValueError, OSError):
-            raise ValueError(f"unknown time zone {timezone!r}; expected a name such as Europe/Zurich") from None
+            raise ValueError(
+                f"unknown time zone {timezone!r}; expected a name such as Europe/Zurich"
+            ) from None
         dates = pandas.to_datetime(np.round(local * 1000), unit="ms")
         dates = dates.tz_localize(zone, ambiguous=~repeated, nonexistent="shift_forward")
         seconds = (dates - pandas.Timestamp(0, tz="UTC")).total_seconds().to_numpy()
         return np.where(has_offset, local - stamps.offset, seconds)
     if has_offset.any():
-        raise ValueError("some times state their zone and some do not; give that of the others with --timezone")
+        raise ValueError(
+            "some times state their zone and some do not; give that of the others with --timezone"
+        )
     notes.append("The times state no offset, and count as UTC; --timezone names their zone.")
     if repeated.any():
-        notes.append("The clocks went back, so both passes of the repeated hour were fitted into it, in order.")
+        notes.append(
+            "The clocks went back, so both passes of the repeated hour were fitted into it, in order."
+        )
     hours = np.floor(local / 3600) * 3600
-    return np.where(np.isin(hours, hours[repeated]), hours + (local - hours) / 2 + 1800 * repeated, local)
+    return np.where(
+        np.isin(hours, hours[repeated]), hours + (local - hours) / 2 + 1800 * repeated, local
+    )

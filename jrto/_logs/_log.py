@@ -56,7 +56,13 @@ def read_log(
 
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jrto.Problem, got {type(problem).__name__}")
-    options = {"date_order": date_order, "decimal": decimal, "timezone": timezone, "encoding": encoding, "sheet": sheet}
+    options = {
+        "date_order": date_order,
+        "decimal": decimal,
+        "timezone": timezone,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
     try:
         return Log(*read(Path(path), problem.names, columns or {}, options))
     except ValueError as error:

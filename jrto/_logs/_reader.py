@@ -27,10 +27,14 @@ def _tags(names: Sequence[str], renamed: Mapping[str, str]) -> dict[Key, str]:
 
 def _skipped(lines: Any, why: str, notes: list[str]) -> None:
     if len(lines):
-        notes.append(f"Skipped {len(lines):,} row{'s' * (len(lines) > 1)} {why}, first in line {min(lines)}.")
+        notes.append(
+            f"Skipped {len(lines):,} row{'s' * (len(lines) > 1)} {why}, first in line {min(lines)}."
+        )
 
 
-def _seconds(table: pandas.DataFrame, separator: str, options: dict[str, Any], notes: list[str]) -> tuple[Any, bool]:
+def _seconds(
+    table: pandas.DataFrame, separator: str, options: dict[str, Any], notes: list[str]
+) -> tuple[Any, bool]:
     """The rows' times, by line and oldest first; and whether they are dates, or else the file's own numbers."""
     cells = table[TIME]
     dated = DATE in table or cells.str.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?").mean() < 0.5
@@ -40,13 +44,17 @@ def _seconds(table: pandas.DataFrame, separator: str, options: dict[str, Any], n
             cells = table[DATE].str.replace(" 00:00:00", "", regex=False) + " " + cells
         stamps = as_stamps(cells, options["date_order"], notes)
     else:
-        mark = decimal_marks({key: table[key] for key in table if key != TAG}, separator, options["decimal"])[TIME]
+        mark = decimal_marks(
+            {key: table[key] for key in table if key != TAG}, separator, options["decimal"]
+        )[TIME]
         stamps = Stamps(as_numbers(cells, mark), np.zeros(len(cells)))
         notes.append("The times are plain numbers, and were taken as they are.")
     rows = np.flatnonzero(np.isfinite(stamps.local))
     if len(rows) < len(cells) / 2:
         line = cells.index[np.isnan(stamps.local)][-1]
-        raise ValueError(f"the times must be numbers, or dates with a time of day, but line {line} has {cells[line]!r}")
+        raise ValueError(
+            f"the times must be numbers, or dates with a time of day, but line {line} has {cells[line]!r}"
+        )
     _skipped(cells.index[np.isnan(stamps.local)], "without a time, such as one of units", notes)
     if np.sign(np.diff(stamps.local[rows])).sum() < 0:
         rows = rows[::-1]
@@ -55,7 +63,9 @@ def _seconds(table: pandas.DataFrame, separator: str, options: dict[str, Any], n
     return pandas.Series(seconds, cells.index[rows]).sort_values(kind="stable"), bool(dated)
 
 
-def _widened(table: pandas.DataFrame, times: Any, tags: Mapping[Key, str]) -> tuple[pandas.DataFrame, Any]:
+def _widened(
+    table: pandas.DataFrame, times: Any, tags: Mapping[Key, str]
+) -> tuple[pandas.DataFrame, Any]:
     """One column per tag, from one row per value."""
     present, wanted = list(table[TAG].unique()), [key for key in tags if key != TIME]
     places = {key: columns.matches(tags[key], present) for key in wanted}
@@ -63,24 +73,38 @@ def _widened(table: pandas.DataFrame, times: Any, tags: Mapping[Key, str]) -> tu
         raise columns.missing_error(missing, tags, "tag", present)
     columns.check_distinct(places, tags, present)
     table, instants = table.loc[times.index].assign(at=times), times.drop_duplicates()
-    parts = {key: table[table[TAG] == present[at]].groupby("at")[VALUE].last() for key, (at,) in places.items()}
-    return pandas.DataFrame(parts).reindex(instants.to_numpy()).fillna("").set_axis(instants.index), instants
+    parts = {
+        key: table[table[TAG] == present[at]].groupby("at")[VALUE].last()
+        for key, (at,) in places.items()
+    }
+    return pandas.DataFrame(parts).reindex(instants.to_numpy()).fillna("").set_axis(
+        instants.index
+    ), instants
 
 
 def _held(numbers: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
     """Blank cells repeat the value before, unless a noisy signal suddenly falls silent: that is an outage."""
     stored = np.flatnonzero(~is_blank)
     source = np.maximum.accumulate(np.where(is_blank, -1, np.arange(len(numbers))))
-    filled, gaps = np.where(source < 0, np.nan, numbers[source]), np.diff(stored, append=len(numbers))
+    filled, gaps = (
+        np.where(source < 0, np.nan, numbers[source]),
+        np.diff(stored, append=len(numbers)),
+    )
     for at in np.flatnonzero(gaps >= 12):
         recent = stored[max(at - 10, 0) : at + 1]
         turns = np.sum(np.diff(numbers[recent])[1:] * np.diff(numbers[recent])[:-1] < 0)
-        if turns >= 3 and gaps[at] > 10 * np.diff(recent).mean() and np.unique(numbers[recent]).size > 3:
+        if (
+            turns >= 3
+            and gaps[at] > 10 * np.diff(recent).mean()
+            and np.unique(numbers[recent]).size > 3
+        ):
             filled[stored[at] + 1 : stored[at] + gaps[at]] = np.nan
     return filled
 
 
-def _values(table: pandas.DataFrame, names: Sequence[str], marks: Mapping[Key, str], notes: list[str]) -> np.ndarray:
+def _values(
+    table: pandas.DataFrame, names: Sequence[str], marks: Mapping[Key, str], notes: list[str]
+) -> np.ndarray:
     values, held = np.empty((len(table), len(names))), []
     for index, name in enumerate(names):
         cells = table[name]
@@ -92,38 +116,56 @@ def _values(table: pandas.DataFrame, names: Sequence[str], marks: Mapping[Key, s
         values[:, index] = _held(numbers, is_blank)
         shown = ", ".join(repr(word[:20]) for word in words.unique()[:4])
         _skipped(words.index, f"with {shown} for {name}", notes)
-        _skipped(cells.index[is_blank & np.isnan(values[:, index])], f"with no value for {name}", notes)
+        _skipped(
+            cells.index[is_blank & np.isnan(values[:, index])], f"with no value for {name}", notes
+        )
         held += [name] * bool((is_blank & np.isfinite(values[:, index])).any())
     if held:
         notes.append(f"Blank cells were taken to repeat the value before, for {', '.join(held)}.")
     return values
 
 
-def read(path: Path, names: Names, renamed: Mapping[str, str], options: dict[str, Any]) -> tuple[Any, ...]:
+def read(
+    path: Path, names: Names, renamed: Mapping[str, str], options: dict[str, Any]
+) -> tuple[Any, ...]:
     """The fields of a `Log`."""
     causes = names.inputs + names.disturbances
     wanted, tags = causes + names.outputs, _tags(causes + names.outputs, renamed)
     header = columns.find_header(readings(path, options["encoding"], options["sheet"]), tags)
     (table, ragged), separator = columns.collect(header), header.reading.separator
     if len(ragged) > len(table):
-        raise ValueError(f"line {ragged[0]} has more cells than the header; decimal commas need quotes or semicolons")
+        raise ValueError(
+            f"line {ragged[0]} has more cells than the header; decimal commas need quotes or semicolons"
+        )
     if table.empty:
         raise ValueError("it has a header, but no rows")
-    notes = [f"Read {len(table):,} rows of {header.reading.description}, below the header in line {header.row + 1}."]
+    notes = [
+        f"Read {len(table):,} rows of {header.reading.description}, below the header in line {header.row + 1}."
+    ]
     _skipped(ragged, "with more cells than the header", notes)
-    if unused := [cell.strip() for at, cell in enumerate(header.cells) if [at] not in header.places.values()]:
-        notes += [f"Ignored the columns {', '.join(map(repr, unused[:12]))}{', …' * (len(unused) > 12)}."] * any(unused)
+    if unused := [
+        cell.strip() for at, cell in enumerate(header.cells) if [at] not in header.places.values()
+    ]:
+        notes += [
+            f"Ignored the columns {', '.join(map(repr, unused[:12]))}{', …' * (len(unused) > 12)}."
+        ] * any(unused)
     for name in set(wanted) & set(header.places):
         unit = columns.stated_unit(header.cells[header.places[name][0]])
         if unit and names.unit(name) and unit.replace(" ", "") != names.unit(name).replace(" ", ""):
-            notes.append(f"Check {name}: the log has {unit!r} and the problem {names.unit(name)!r}, unconverted.")
+            notes.append(
+                f"Check {name}: the log has {unit!r} and the problem {names.unit(name)!r}, unconverted."
+            )
 
     times, dated = _seconds(table, separator, options, notes)
-    table, times = _widened(table, times, tags) if header.is_long else (table.loc[times.index], times)
+    table, times = (
+        _widened(table, times, tags) if header.is_long else (table.loc[times.index], times)
+    )
     marks = decimal_marks({name: table[name] for name in wanted}, separator, options["decimal"])
     if "," in marks.values():
         notes.append("Numbers have decimal commas.")
-    rows = pandas.DataFrame(np.column_stack([times, _values(table, wanted, marks, notes)]), table.index).dropna()
+    rows = pandas.DataFrame(
+        np.column_stack([times, _values(table, wanted, marks, notes)]), table.index
+    ).dropna()
     if rows.empty:
         raise ValueError("no row has a value for every column. " + " ".join(notes))
     again = rows[rows[0].duplicated(keep=False)].duplicated()

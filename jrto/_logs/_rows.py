@@ -18,7 +18,19 @@ _MARKS = (
     (b"\xfe\xff", "utf-16"),
 )
 # A code page matters only to the columns' names, so the one under which they match is the right one.
-_CODE_PAGES = "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac-roman", "cp932", "gbk", "cp949"
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1257",
+    "cp850",
+    "mac-roman",
+    "cp932",
+    "gbk",
+    "cp949",
+)
 
 
 class Reading(NamedTuple):
@@ -78,7 +90,9 @@ def _as_text(path: Path, encoding: str, separator: str) -> Reading:
             for line in file:
                 # Line by line, so that a stray quote cannot swallow the rest of the file.
                 if '"' in line and len(line) < csv.field_size_limit():
-                    yield next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True))
+                    yield next(
+                        csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True)
+                    )
                 else:
                     yield line.rstrip("\n").split(separator)
 
@@ -95,7 +109,9 @@ def _sheets(path: Path, chosen: str | None) -> list[Reading]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     def reading(name: str, sheet: Any) -> Reading:
-        rows = lambda: ([_cell(value) for value in row] for row in (sheet.iter_rows() if sheet.height else ()))
+        rows = lambda: (
+            [_cell(value) for value in row] for row in (sheet.iter_rows() if sheet.height else ())
+        )
         return Reading(f"sheet {name!r}", "", list(itertools.islice(rows(), _HEAD_ROWS)), rows)
 
     try:
@@ -105,6 +121,9 @@ def _sheets(path: Path, chosen: str | None) -> list[Reading]:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
             if chosen is not None and chosen not in book.sheet_names:
                 raise ValueError(f"there is no sheet {chosen!r}; the sheets are {book.sheet_names}")
-            return [reading(name, book.get_sheet_by_name(name)) for name in ([chosen] if chosen else book.sheet_names)]
+            return [
+                reading(name, book.get_sheet_by_name(name))
+                for name in ([chosen] if chosen else book.sheet_names)
+            ]
     except (CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(f"it is not a workbook that can be read: {error}") from error

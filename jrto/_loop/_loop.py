@@ -10,7 +10,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jrto._measuring._gradients import Bench, Exact, Gradients
+from jrto._measuring._gradients import Exact, Gradients, MeasuredPlant
 from jrto._problem._optimum import default_start
 from jrto._problem._problem import Problem, box_around, criteria, replaced, split_criteria
 from jrto.kernels._compiling import compiled
@@ -25,10 +25,10 @@ from ._result import Result
 from ._sensitivity import at_optimum
 
 
-class Campaign(NamedTuple):
+class RunSetup(NamedTuple):
     """What stays the same throughout a run."""
 
-    bench: Bench
+    bench: MeasuredPlant
     method: Method
     gradients: Gradients
     tol: Array
@@ -65,14 +65,16 @@ def _blank_progress(problem: Problem, state: State) -> _Progress:
     y = jnp.zeros(len(names.outputs), u.dtype)
     row = _Row(u, y, jnp.append(zero, multipliers), y, zero, no)
     misses = jnp.zeros(len(names.submodels), u.dtype)
-    info = StepInfo(u, zero, multipliers, jnp.zeros_like(u), no, misses, zero, no, jnp.int32(Status.RUNNING))
+    info = StepInfo(
+        u, zero, multipliers, jnp.zeros_like(u), no, misses, zero, no, jnp.int32(Status.RUNNING)
+    )
     return _Progress(state, row, info, no, none, none)
 
 
 class _Decision(eqx.Module):
     """One experiment and the method's answer to it, and whether their derivatives are to be used."""
 
-    campaign: Campaign
+    campaign: RunSetup
     state: State
     wanted: Array
     settled: Array
@@ -85,38 +87,58 @@ class _Decision(eqx.Module):
             bench, state.u, Box(problem.lower, problem.upper, state._scale)
         )
         following, info = method._advance(problem, state, measured, tol, wanted)
-        info = dataclasses.replace(info, status=first_status((unresolved, Status.UNRESOLVED), otherwise=info.status))
+        info = dataclasses.replace(
+            info, status=first_status((unresolved, Status.UNRESOLVED), otherwise=info.status)
+        )
         values = criteria(problem, state.u, y)
         good = all_finite(values) & ~jnp.isnan(info.residual)
         return (y, values, measured.y, following, info, count, good), good & wanted & ~self.settled
 
 
-def _experiment(campaign: Campaign, old: _Progress) -> _Progress:
+def _experiment(campaign: RunSetup, old: _Progress) -> _Progress:
     running = old.info.status == Status.RUNNING
     bench = campaign.bench
     if bench.key is not None:
-        campaign = campaign._replace(bench=bench._replace(key=jax.random.fold_in(bench.key, old.points)))
+        campaign = campaign._replace(
+            bench=bench._replace(key=jax.random.fold_in(bench.key, old.points))
+        )
     decide = _Decision(campaign, old.state, running, old.settled)
-    (y, values, measured, state, info, count, good), _ = decide() if bench.is_real else guarded(decide)
+    (y, values, measured, state, info, count, good), _ = (
+        decide() if bench.is_real else guarded(decide)
+    )
     row = _Row(old.state.u, y, values, measured, old.info.gain, old.info.infeasible)
     exact = (info.residual <= precision(y, 0.5)) & info.optimal & ~any_of(info.inconsistency > 0)
-    settled = campaign.is_exact & exact & ((info.status == Status.RUNNING) | (info.status == Status.CONVERGED))
-    new = choose(good | (old.points == 0), _Progress(state, row, info, settled, old.points + 1, old.experiments), old)
+    settled = (
+        campaign.is_exact
+        & exact
+        & ((info.status == Status.RUNNING) | (info.status == Status.CONVERGED))
+    )
+    new = choose(
+        good | (old.points == 0),
+        _Progress(state, row, info, settled, old.points + 1, old.experiments),
+        old,
+    )
     status = first_status((good, info.status), otherwise=Status.NONFINITE)
     info = dataclasses.replace(new.info, status=status)
-    return new._replace(info=info, settled=old.settled | new.settled, experiments=old.experiments + count)
+    return new._replace(
+        info=info, settled=old.settled | new.settled, experiments=old.experiments + count
+    )
 
 
 @compiled
-def run_loop(campaign: Campaign, u0: Array | None, steps: int) -> Result:
+def run_loop(campaign: RunSetup, u0: Array | None, steps: int) -> Result:
     """`run` for a traced problem and checked arguments."""
     problem = campaign.bench.problem
     u0 = default_start(problem) if u0 is None else u0
-    campaign = campaign._replace(gradients=campaign.gradients._fitted(campaign.bench, u0, box_around(problem, u0)))
+    campaign = campaign._replace(
+        gradients=campaign.gradients._fitted(campaign.bench, u0, box_around(problem, u0))
+    )
     start = _blank_progress(problem, campaign.method._start(problem, u0))
 
     def iterate(old: _Progress, _: None) -> tuple[_Progress, tuple[_Row, Array]]:
-        resting = old._replace(row=old.row._replace(gain=start.row.gain, infeasible=start.row.infeasible))
+        resting = old._replace(
+            row=old.row._replace(gain=start.row.gain, infeasible=start.row.infeasible)
+        )
         new = update_if(old.info.status == Status.RUNNING, Partial(_experiment, campaign), resting)
         return new, (new.row, old.settled)
 
@@ -125,11 +147,14 @@ def run_loop(campaign: Campaign, u0: Array | None, steps: int) -> Result:
     return _result(campaign, end, rows, after_settling)
 
 
-def _result(campaign: Campaign, end: _Progress, rows: _Row, after_settling: Array) -> Result:
+def _result(campaign: RunSetup, end: _Progress, rows: _Row, after_settling: Array) -> Result:
     problem, info, (u, y, values) = campaign.bench.problem, end.info, rows[:3]
     multipliers = jnp.append(info.multipliers, info.bound_multipliers)
     if campaign.is_exact:
-        ideal, last = replaced(problem, model=campaign.bench.plant), frozen((*end.row[:3], multipliers))
+        ideal, last = (
+            replaced(problem, model=campaign.bench.plant),
+            frozen((*end.row[:3], multipliers)),
+        )
         *optimal, multipliers = at_optimum(ideal, last, end.state._scale, end.settled)
         u, y, values = (
             jnp.where(after_settling[:, None], with_derivative_of(column, row[None, :]), column)
@@ -141,7 +166,9 @@ def _result(campaign: Campaign, end: _Progress, rows: _Row, after_settling: Arra
         y=y,
         measured=rows.measured if campaign.bench.noise is not None else y,
         cost=cost,
-        constraints=constraints if problem.backoff is None else constraints - problem.backoff[None, :],
+        constraints=constraints
+        if problem.backoff is None
+        else constraints - problem.backoff[None, :],
         equalities=equalities,
         gain=rows.gain[1:],
         infeasible=rows.infeasible[1:],

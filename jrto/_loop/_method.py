@@ -13,8 +13,8 @@ from jrto._measuring._measurement import Measurement, checked_measurement
 from jrto._problem._problem import Problem, box_around, checked_start, traced
 from jrto.kernels._arguments import as_floats, known
 from jrto.kernels._compiling import compiled
-from jrto.kernels._linalg._small import all_finite, any_of, magnitude, precision
-from jrto.kernels._solvers._box import Box, yardstick
+from jrto.kernels._linalg._small import all_finite, any_of, max_norm, precision
+from jrto.kernels._solvers._box import Box, tolerance_scale
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import Record, choose, frozen
@@ -131,30 +131,43 @@ class Method(eqx.Module):
         return self
 
     def _start(self, problem: Problem, u0: Array) -> State:
-        multipliers = jnp.zeros(len(problem.names.constraints) + len(problem.names.equalities), u0.dtype)
+        multipliers = jnp.zeros(
+            len(problem.names.constraints) + len(problem.names.equalities), u0.dtype
+        )
         box, fixed = box_around(problem, u0), frozen(u0)
         memory, prepared = self._blank_memory(problem, u0), self._prepare(problem, u0, box)
-        return State(u0, box.scale, jnp.abs(fixed), multipliers, blank_witness(fixed), memory, prepared)
+        return State(
+            u0, box.scale, jnp.abs(fixed), multipliers, blank_witness(fixed), memory, prepared
+        )
 
     def _prepare(self, problem: Problem, u0: Array, box: Box) -> Any:
         """Whatever the method works out once, before the first step."""
         return None
 
     def _advance(
-        self, problem: Problem, state: State, measured: Measurement, tol: Array, wanted: Array | bool = True
+        self,
+        problem: Problem,
+        state: State,
+        measured: Measurement,
+        tol: Array,
+        wanted: Array | bool = True,
     ) -> tuple[State, StepInfo]:
         box = Box(problem.lower, problem.upper, state._scale)
-        lengths = frozen(yardstick(box.scale, state._extent))
+        lengths = frozen(tolerance_scale(box.scale, state._extent))
         new = self._propose(Situation(problem, state, measured, box, lengths, jnp.asarray(wanted)))
 
         defined, multipliers = new.defined & all_finite(*measured[:2]), frozen(new.multipliers)
         wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
-        residual = jnp.where(defined, magnitude(wish / lengths), jnp.nan)
+        residual = jnp.where(defined, max_norm(wish / lengths), jnp.nan)
         claim = Claim(state.u, multipliers, residual, lengths)
         optimal, quiet, witness = judge(*frozen((problem, measured, claim, state._witness, tol)))
         optimal, quiet = (verdict & self._uses_gradients for verdict in (optimal, quiet))
         at_rest = (residual <= tol) | quiet
-        worthwhile = new.usable & (residual > jnp.maximum(tol, _LEAST_SALVAGE)) & (magnitude(wish / box.scale) <= 1)
+        worthwhile = (
+            new.usable
+            & (residual > jnp.maximum(tol, _LEAST_SALVAGE))
+            & (max_norm(wish / box.scale) <= 1)
+        )
         failed = ~is_solved(new.status) & ~worthwhile
         status = first_status(
             (any_of(box.lower > box.upper), Status.INFEASIBLE),
@@ -169,8 +182,12 @@ class Method(eqx.Module):
         m = state._multipliers.size
         extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
         # Where a constraint could not be met, be it only within a trust region, its multiplier is just a penalty.
-        warm_start = jnp.where(new.infeasible | (new.status != Status.CONVERGED), 0, multipliers[:m])
-        following = State(new.u, box.scale, extent, warm_start, witness, new.memory, state._prepared)
+        warm_start = jnp.where(
+            new.infeasible | (new.status != Status.CONVERGED), 0, multipliers[:m]
+        )
+        following = State(
+            new.u, box.scale, extent, warm_start, witness, new.memory, state._prepared
+        )
         info = StepInfo(
             target=new.target,
             gain=new.gain,
@@ -182,11 +199,15 @@ class Method(eqx.Module):
             optimal=optimal,
             status=status,
         )
-        return choose((status == Status.RUNNING) | (status == Status.CONVERGED), following, state), info
+        return choose(
+            (status == Status.RUNNING) | (status == Status.CONVERGED), following, state
+        ), info
 
     def _correct(self, now: Situation) -> tuple[Problem, Array]:
         """The corrected problem, and each submodel's inconsistency."""
-        return corrected(now.problem, self.structure, now.state.u, now.measured, frozen(now.box.scale))
+        return corrected(
+            now.problem, self.structure, now.state.u, now.measured, frozen(now.box.scale)
+        )
 
     @abc.abstractmethod
     def _blank_memory(self, problem: Problem, u0: Array) -> Any: ...
@@ -209,8 +230,12 @@ def checked_setting(value: Any, name: str, *, zero: bool = False, infinite: bool
     """A positive scalar, as a leaf that can be swept and differentiated."""
     array = as_floats(value, name)
     number = known(array)
-    if number is not None and not np.all(((number > 0) | (zero & (number == 0))) & (infinite | np.isfinite(number))):
-        raise ValueError(f"{name} must be {'zero or ' if zero else ''}a positive number, got {value}")
+    if number is not None and not np.all(
+        ((number > 0) | (zero & (number == 0))) & (infinite | np.isfinite(number))
+    ):
+        raise ValueError(
+            f"{name} must be {'zero or ' if zero else ''}a positive number, got {value}"
+        )
     if array.ndim:
         raise ValueError(f"{name} must be a scalar: expected shape (), got {array.shape}")
     return array

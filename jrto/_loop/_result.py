@@ -54,13 +54,17 @@ class Result(eqx.Module):
     def active_limits(self) -> list[str]:
         """The constraints and bounds that hold a single run's optimum back, in words; none unless it converged."""
         if np.ndim(self.status):
-            raise ValueError(f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}")
+            raise ValueError(
+                f"active_limits needs a single run, got a batch of shape {np.shape(self.status)}"
+            )
         if int(self.status) != Status.CONVERGED:
             return []
         constraints = zip(self.names.constraints, np.asarray(self.multipliers), strict=False)
         bounds = zip(self.names.inputs, np.asarray(self.bound_multipliers), strict=True)
         return [name for name, multiplier in constraints if multiplier > 0] + [
-            f"{name} at its {'upper' if multiplier > 0 else 'lower'} bound" for name, multiplier in bounds if multiplier
+            f"{name} at its {'upper' if multiplier > 0 else 'lower'} bound"
+            for name, multiplier in bounds
+            if multiplier
         ]
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -69,11 +73,27 @@ class Result(eqx.Module):
 
         names, n_rows = self.names, self.u.shape[-2]
         gain = np.concatenate([np.full((*np.shape(self.status), 1), np.nan), self.gain], axis=-1)
-        blocks = [self.u, self.y, self.cost[..., None], self.constraints, self.equalities, gain[..., None]]
-        columns = [*names.inputs, *names.outputs, names.cost, *names.constraints, *names.equalities, "gain"]
+        blocks = [
+            self.u,
+            self.y,
+            self.cost[..., None],
+            self.constraints,
+            self.equalities,
+            gain[..., None],
+        ]
+        columns = [
+            *names.inputs,
+            *names.outputs,
+            names.cost,
+            *names.constraints,
+            *names.equalities,
+            "gain",
+        ]
         index: pandas.Index = pandas.RangeIndex(n_rows, name="iteration")
         if np.ndim(self.status):
-            index = pandas.MultiIndex.from_product([range(self.status.size), index], names=["case", "iteration"])
+            index = pandas.MultiIndex.from_product(
+                [range(self.status.size), index], names=["case", "iteration"]
+            )
         table = np.concatenate([np.asarray(block) for block in blocks], axis=-1)
         return pandas.DataFrame(table.reshape(-1, len(columns)), index=index, columns=columns)
 
@@ -86,10 +106,14 @@ class Result(eqx.Module):
     def _worst_violations(self) -> list[str]:
         """Those of the constraints that were larger than at the end, and more than rounding."""
         found = []
-        for name, values in zip(self.names.constraints, np.asarray(self.constraints).T, strict=True):
+        for name, values in zip(
+            self.names.constraints, np.asarray(self.constraints).T, strict=True
+        ):
             rounding = np.finfo(values.dtype).eps ** 0.5 * np.abs(values).max()
             if values.max() > max(values[-1], 0) + rounding:
-                found.append(f"{self.names.quantity(name, values.max(), 3)} at iteration {values.argmax()}")
+                found.append(
+                    f"{self.names.quantity(name, values.max(), 3)} at iteration {values.argmax()}"
+                )
         return found
 
     def __repr__(self) -> str:
@@ -114,7 +138,11 @@ class Result(eqx.Module):
             lines.append("The plant's outputs are not finite at the start.")
         for name, share in zip(names.submodels, np.asarray(self.inconsistency), strict=True):
             if share > 0:
-                lines.append(f"Submodel {name!r} is inconsistent: it misses {share:.1%} of the plant's gradient.")
+                lines.append(
+                    f"Submodel {name!r} is inconsistent: it misses {share:.1%} of the plant's gradient."
+                )
         if count := np.count_nonzero(self.infeasible):
-            lines.append(f"The corrected problem was infeasible in {count} steps, which went to least violation.")
+            lines.append(
+                f"The corrected problem was infeasible in {count} steps, which went to least violation."
+            )
         return "\n".join(lines)

@@ -15,12 +15,14 @@ from jrto._measuring._measurement import value_and_jacobian
 from jrto._problem._problem import Problem, criteria, point, predict
 from jrto.kernels._derivatives._guarded import guarded
 from jrto.kernels._derivatives._implicit import Kkt, implicit_minimum
-from jrto.kernels._linalg._small import magnitude
+from jrto.kernels._linalg._small import max_norm
 from jrto.kernels._trees import frozen
 
 
 @eqx.filter_custom_jvp
-def at_optimum(ideal: Problem, found: tuple[Array, ...], scale: Array, settled: Array) -> tuple[Array, ...]:
+def at_optimum(
+    ideal: Problem, found: tuple[Array, ...], scale: Array, settled: Array
+) -> tuple[Array, ...]:
     """`found`: the inputs, outputs, criteria and multipliers at an optimum of `ideal`, the problem on the plant.
 
     Their derivatives are those of that optimum if `settled`, and else zero.
@@ -33,13 +35,15 @@ def _at_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     ideal, found, scale, settled = primals
     u, _, _, multipliers = frozen(found)
     slopes = value_and_jacobian(Partial(predict, frozen(ideal)), u)[1] * frozen(scale)[None, :]
-    sizes = jnp.where(magnitude(slopes) > 0, magnitude(slopes), 1)
+    sizes = jnp.where(max_norm(slopes) > 0, max_norm(slopes), 1)
     # The cost's gradient may vanish at its optimum, so it is no measure of its size.
-    sizes = jnp.append(jnp.maximum(magnitude(multipliers[: -u.size] * sizes[1:]), 1), sizes[1:])
+    sizes = jnp.append(jnp.maximum(max_norm(multipliers[: -u.size] * sizes[1:]), 1), sizes[1:])
     rows, first_equality = jnp.arange(multipliers.size), len(ideal.names.constraints)
     is_equality = (rows >= first_equality) & (rows < multipliers.size - u.size)
     at = Kkt(u, multipliers, multipliers != 0, is_equality, scale, sizes, settled)
-    _, change = eqx.filter_jvp(lambda problem: guarded(Partial(_follow, problem, at))[0], (ideal,), tangents[:1])
+    _, change = eqx.filter_jvp(
+        lambda problem: guarded(Partial(_follow, problem, at))[0], (ideal,), tangents[:1]
+    )
     return at_optimum(*primals), tuple(
         jnp.zeros_like(f) if c is None else c for f, c in zip(found, change, strict=True)
     )

@@ -18,7 +18,9 @@ from jrto.kernels._arguments import as_vector, checked_count
 from jrto.kernels._compiling._fingerprint import Fingerprint, Same
 
 _log = logging.getLogger("jrto")
-_plant_parts: contextvars.ContextVar[list["External"] | None] = contextvars.ContextVar("plant_parts", default=None)
+_plant_parts: contextvars.ContextVar[list["External"] | None] = contextvars.ContextVar(
+    "plant_parts", default=None
+)
 
 
 @contextlib.contextmanager
@@ -35,7 +37,9 @@ def as_experiments() -> Iterator[list["External"]]:
 class External:
     """What `external` returns. `error` is the last exception that the function raised inside a solve or a run."""
 
-    def __init__(self, function: Callable[[np.ndarray], Any], n_outputs: int, scale: np.ndarray | None) -> None:
+    def __init__(
+        self, function: Callable[[np.ndarray], Any], n_outputs: int, scale: np.ndarray | None
+    ) -> None:
         self._function, self._n_outputs, self._scale = function, n_outputs, scale
         self.error: BaseException | None = None
         # Compiled code is reused while it would call this very object, whatever state the function keeps.
@@ -44,18 +48,24 @@ class External:
     def __call__(self, x: Any) -> Array:
         x = as_vector(x, "x")
         if self._scale is not None and self._scale.size not in (1, x.size):
-            raise ValueError(f"scale has the wrong length: expected {x.size}, got {self._scale.size}")
+            raise ValueError(
+                f"scale has the wrong length: expected {x.size}, got {self._scale.size}"
+            )
         if not isinstance(x, jax.core.Tracer):
             return jnp.asarray(self._outputs(np.asarray(x)), x.dtype)
         if (parts := _plant_parts.get()) is None:
             return _derivative(self, 0, x)
         parts.append(self)
-        return io_callback(self._experiment, jax.ShapeDtypeStruct((self._n_outputs,), x.dtype), x, ordered=True)
+        return io_callback(
+            self._experiment, jax.ShapeDtypeStruct((self._n_outputs,), x.dtype), x, ordered=True
+        )
 
     def _outputs(self, x: np.ndarray) -> np.ndarray:
         y = self._function(np.array(x, float))
         if y is None or np.size(y) != self._n_outputs:
-            raise ValueError(f"the external function must return {self._n_outputs} outputs, got {y!r}")
+            raise ValueError(
+                f"the external function must return {self._n_outputs} outputs, got {y!r}"
+            )
         return np.asarray(y, float).ravel()
 
     def _experiment(self, x: Any) -> np.ndarray:
@@ -71,7 +81,9 @@ class External:
             return self._outputs(x) if np.isfinite(x).all() else np.full(self._n_outputs, np.nan)
         except Exception as error:
             if self.error is None:
-                _log.warning("The external model raised at x = %s, which counts as NaN.", x, exc_info=error)
+                _log.warning(
+                    "The external model raised at x = %s, which counts as NaN.", x, exc_info=error
+                )
             self.error = error
             return np.full(self._n_outputs, np.nan)
 
@@ -88,7 +100,10 @@ class External:
                 return prediction(tuple(offsets))
             columns = []
             for step, unit in zip(steps, np.eye(start.size), strict=True):
-                ahead, behind = derivative(depth - 1, offsets + unit), derivative(depth - 1, offsets - unit)
+                ahead, behind = (
+                    derivative(depth - 1, offsets + unit),
+                    derivative(depth - 1, offsets - unit),
+                )
                 slope = (ahead - behind) / 2
                 if not np.isfinite(slope).all():
                     side, near = (1, ahead) if np.isfinite(ahead).all() else (-1, behind)
@@ -122,7 +137,9 @@ def _derivative(function: External, order: int, x: Array) -> Array:
 def _derivative_jvp(
     function: External, order: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    return _derivative(function, order, *primals), _derivative(function, order + 1, *primals) @ tangents[0]
+    return _derivative(function, order, *primals), _derivative(
+        function, order + 1, *primals
+    ) @ tangents[0]
 
 
 def external(fn: Callable[[np.ndarray], Any], n_outputs: int, *, scale: Any = None) -> External:

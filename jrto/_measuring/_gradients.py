@@ -11,13 +11,13 @@ from jaxtyping import Array
 
 from jrto._problem._problem import Model, Problem, point
 from jrto.kernels._arguments import as_floats, known
-from jrto.kernels._linalg._small import all_finite, divide, magnitude, norm, precision, project
+from jrto.kernels._linalg._small import all_finite, divide, max_norm, norm, precision, project
 from jrto.kernels._solvers._box import Box
 
 from ._measurement import Errors, Measurement, value_and_jacobian
 
 
-class Bench(NamedTuple):
+class MeasuredPlant(NamedTuple):
     """A plant, and what is known about measuring it."""
 
     problem: Problem
@@ -31,19 +31,21 @@ class Observation(NamedTuple):
     outputs: Array  # Without any simulated noise.
     measured: Measurement
     experiments: Array
-    unresolved: Array | bool = False  # Whether the probes were too short for the readings' last digit.
+    unresolved: Array | bool = (
+        False  # Whether the probes were too short for the readings' last digit.
+    )
 
 
 class Gradients(eqx.Module):
-    def _fitted(self, bench: Bench, u0: Array, box: Box) -> "Gradients":
+    def _fitted(self, bench: MeasuredPlant, u0: Array, box: Box) -> "Gradients":
         """The same with every setting chosen, for a run from `u0`."""
         return self
 
     @abc.abstractmethod
-    def _observe(self, bench: Bench, u: Array, box: Box) -> Observation: ...
+    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation: ...
 
 
-def _experiments(bench: Bench, inputs: Array, wanted: Array) -> tuple[Array, Array, Array]:
+def _experiments(bench: MeasuredPlant, inputs: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """The plant's outputs at the first of `inputs`, its noisy ones at all, and how many were `wanted` and made."""
     problem, plant = bench.problem, bench.plant
 
@@ -60,7 +62,7 @@ def _experiments(bench: Bench, inputs: Array, wanted: Array) -> tuple[Array, Arr
     return outputs[0], _with_noise(bench, outputs), jnp.sum(wanted, dtype=jnp.int32)
 
 
-def _with_noise(bench: Bench, outputs: Array) -> Array:
+def _with_noise(bench: MeasuredPlant, outputs: Array) -> Array:
     if bench.noise is None or bench.key is None:
         return outputs
     return outputs + jnp.broadcast_to(bench.noise, outputs.shape) * jax.random.normal(
@@ -68,8 +70,12 @@ def _with_noise(bench: Bench, outputs: Array) -> Array:
     )
 
 
-def _value_errors(bench: Bench, jacobian: Array) -> Errors | None:
-    return None if bench.noise is None else Errors(bench.noise, jnp.zeros_like(jacobian), jnp.zeros((), jacobian.dtype))
+def _value_errors(bench: MeasuredPlant, jacobian: Array) -> Errors | None:
+    return (
+        None
+        if bench.noise is None
+        else Errors(bench.noise, jnp.zeros_like(jacobian), jnp.zeros((), jacobian.dtype))
+    )
 
 
 class Exact(Gradients):
@@ -78,7 +84,7 @@ class Exact(Gradients):
     Noise reaches the outputs, and not their Jacobian.
     """
 
-    def _observe(self, bench: Bench, u: Array, box: Box) -> Observation:
+    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation:
         y, jacobian = value_and_jacobian(lambda v: bench.plant(point(bench.problem, v)), u)
         measured = Measurement(_with_noise(bench, y), jacobian, _value_errors(bench, jacobian))
         return Observation(y, measured, 1 + jnp.sum(box.lower < box.upper, dtype=jnp.int32))
@@ -87,10 +93,12 @@ class Exact(Gradients):
 class ValuesOnly(Gradients):
     """For the methods that use no gradient."""
 
-    def _observe(self, bench: Bench, u: Array, box: Box) -> Observation:
+    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation:
         y, noisy, count = _experiments(bench, u[None], jnp.ones(1, bool))
         jacobian = jnp.zeros((y.size, u.size), u.dtype)
-        return Observation(y, Measurement(noisy[0], jacobian, _value_errors(bench, jacobian)), count)
+        return Observation(
+            y, Measurement(noisy[0], jacobian, _value_errors(bench, jacobian)), count
+        )
 
 
 class FiniteDifferences(Gradients):
@@ -112,27 +120,36 @@ class FiniteDifferences(Gradients):
         self._assumes_precision = False
         share = None if self.step is None else known(self.step)
         if share is not None and not (share.ndim <= 1 and ((share > 0) & (share <= 1)).all()):
-            raise ValueError(f"step is a share of each input's range, above 0 and at most 1, got {step}")
+            raise ValueError(
+                f"step is a share of each input's range, above 0 and at most 1, got {step}"
+            )
 
-    def _fitted(self, bench: Bench, u0: Array, box: Box) -> "FiniteDifferences":
+    def _fitted(self, bench: MeasuredPlant, u0: Array, box: Box) -> "FiniteDifferences":
         if self.step is not None:
             if self.step.shape not in ((), u0.shape):
-                raise ValueError(f"step has the wrong shape: expected () or {u0.shape}, got {self.step.shape}")
+                raise ValueError(
+                    f"step has the wrong shape: expected () or {u0.shape}, got {self.step.shape}"
+                )
             return self
         least, most = (precision(u0, 0.28), 0.15) if self.central else (precision(u0, 0.4), 0.08)
         if bench.noise is None:
             tiny = FiniteDifferences(least, self.central)
             object.__setattr__(tiny, "_assumes_precision", bench.is_real)
             return tiny
-        moves = jnp.concatenate([jnp.zeros_like(u0)[None], jnp.diag(box.scale), -jnp.diag(box.scale)]) / 4
+        moves = (
+            jnp.concatenate([jnp.zeros_like(u0)[None], jnp.diag(box.scale), -jnp.diag(box.scale)])
+            / 4
+        )
         inputs = project(u0[None] + moves, box.lower[None], box.upper[None])
         outputs = jax.vmap(lambda u: bench.problem.model(point(bench.problem, u)))(inputs)
         change = outputs - outputs[:1]
-        variation = 4 * magnitude(jnp.where(jnp.isfinite(change), change, 0).T)
-        share = magnitude(divide(bench.noise, variation)) + precision(u0, 2)
-        return FiniteDifferences(jnp.clip(share ** (1 / 3 if self.central else 1 / 2), least, most), self.central)
+        variation = 4 * max_norm(jnp.where(jnp.isfinite(change), change, 0).T)
+        share = max_norm(divide(bench.noise, variation)) + precision(u0, 2)
+        return FiniteDifferences(
+            jnp.clip(share ** (1 / 3 if self.central else 1 / 2), least, most), self.central
+        )
 
-    def _observe(self, bench: Bench, u: Array, box: Box) -> Observation:
+    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation:
         assert self.step is not None
         n, free, sides = u.size, box.lower < box.upper, 1 + self.central
         room = jnp.where(jnp.isfinite(box.upper - box.lower), box.upper - box.lower, jnp.inf)
@@ -142,26 +159,34 @@ class FiniteDifferences(Gradients):
         if self.central:
             offsets.append(jnp.where(above & below, -step, 2 * offsets[0]))
         applied = project(u[None] + jnp.stack(offsets), box.lower[None], box.upper[None])
-        probes = jnp.where(jnp.eye(n, dtype=bool)[None], applied[:, None, :], u[None, None, :]).reshape(-1, n)
+        probes = jnp.where(
+            jnp.eye(n, dtype=bool)[None], applied[:, None, :], u[None, None, :]
+        ).reshape(-1, n)
         y, noisy, count = _experiments(
             bench, jnp.concatenate([u[None], probes]), jnp.append(True, jnp.tile(free, sides))
         )
 
         # The weights of the line, or the parabola, through the inputs really applied.
         moves = jnp.where(free[None], applied - u[None], 0)
-        weights = divide(moves[::-1], moves * (moves[::-1] - moves)) if self.central else divide(1.0, moves)
+        weights = (
+            divide(moves[::-1], moves * (moves[::-1] - moves))
+            if self.central
+            else divide(1.0, moves)
+        )
         changes = noisy[1:].reshape(sides, n, -1) - noisy[0][None, None, :]
         jacobian = jnp.sum(weights[:, :, None] * changes, axis=0).T
         # A steady-state solver's own tolerance is noise too.
         noise = precision(u, 0.85) * jnp.abs(noisy[0]) + (0 if bench.noise is None else bench.noise)
         amplification = norm(jnp.concatenate([weights, weights.sum(axis=0, keepdims=True)]).T)
-        bias = 2 * magnitude(step / box.scale) ** sides
+        bias = 2 * max_norm(step / box.scale) ** sides
         errors = Errors(noise, noise[:, None] * amplification[None, :], bias)
         unresolved: Array | bool = False
         if self._assumes_precision:
             expected = jax.vmap(lambda v: bench.problem.model(point(bench.problem, v)))(
                 jnp.concatenate([u[None], probes])
             )
-            responds = magnitude((expected - expected[:1]).T) > precision(u, 0.7) * jnp.abs(expected[0])
-            unresolved = jnp.any(responds & (magnitude(jacobian) == 0))
+            responds = max_norm((expected - expected[:1]).T) > precision(u, 0.7) * jnp.abs(
+                expected[0]
+            )
+            unresolved = jnp.any(responds & (max_norm(jacobian) == 0))
         return Observation(y, Measurement(noisy[0], jacobian, errors), count, unresolved)

@@ -31,12 +31,16 @@ def checked_measurement(
     problem: Problem, y: Any, jacobian: Any, noise: Any = None, jacobian_noise: Any = None
 ) -> Measurement:
     shape, dtype = (len(problem.names.outputs), problem.lower.size), problem.lower.dtype
-    measurement = Measurement(as_vector(y, "y", shape[0], dtype), as_floats(jacobian, "jacobian", shape, dtype))
+    measurement = Measurement(
+        as_vector(y, "y", shape[0], dtype), as_floats(jacobian, "jacobian", shape, dtype)
+    )
     if noise is None and jacobian_noise is None:
         return measurement
     errors = Errors(
         checked_sizes(0 if noise is None else noise, "noise", shape[:1], dtype),
-        checked_sizes(0 if jacobian_noise is None else jacobian_noise, "jacobian_noise", shape, dtype),
+        checked_sizes(
+            0 if jacobian_noise is None else jacobian_noise, "jacobian_noise", shape, dtype
+        ),
         jnp.zeros((), dtype),
     )
     return measurement._replace(errors=errors)
@@ -52,7 +56,9 @@ def plant_criteria(problem: Problem, u: Array, y: Array, jacobian: Array) -> tup
     return value_and_jacobian(lambda v: criteria(problem, v, y + matvec(jacobian, v - u)), u)
 
 
-def criteria_errors(problem: Problem, u: Array, measured: Measurement, weights: Array) -> tuple[Array, Array]:
+def criteria_errors(
+    problem: Problem, u: Array, measured: Measurement, weights: Array
+) -> tuple[Array, Array]:
     """The standard deviations of the combinations `weights @ criteria`, and of their Jacobian."""
     y, jacobian, errors = measured
     assert errors is not None
@@ -63,5 +69,8 @@ def criteria_errors(problem: Problem, u: Array, measured: Measurement, weights: 
 
     by_output, slopes_by_output = jax.jacfwd(combined)(y)
     deviations = jnp.maximum(errors.y, precision(y, 0.9) * jnp.abs(y))
-    sources = [by_output[:, None, :] * errors.jacobian.T[None], slopes_by_output * deviations[None, None, :]]
+    sources = [
+        by_output[:, None, :] * errors.jacobian.T[None],
+        slopes_by_output * deviations[None, None, :],
+    ]
     return norm(by_output * deviations[None, :]), norm(jnp.concatenate(sources, axis=-1))

@@ -55,7 +55,10 @@ class ConstraintAdaptation(MA):
 def _matched(problem: Problem, now: Situation, *, slopes: bool) -> Problem:
     """Structure D's correction of the values, and if `slopes` of the cost's gradient too."""
     full: Any = corrected(problem, "D", now.state.u, now.measured, now.box.scale)[0]
-    parts = {name: getattr(full, name) for name in ("constraints", "equalities", *([] if slopes else ["cost"]))}
+    parts = {
+        name: getattr(full, name)
+        for name in ("constraints", "equalities", *([] if slopes else ["cost"]))
+    }
     flat = {
         name: eqx.tree_at(lambda p: p.slope, part, replace_fn=jnp.zeros_like)
         for name, part in parts.items()
@@ -83,12 +86,16 @@ class TwoStep(MA):
     def __init__(self, parameters: Callable[[Any], Any] | None = None, gain: Any = 0.5) -> None:
         super().__init__("D", gain)
         if not (parameters is None or callable(parameters)):
-            raise TypeError(f"parameters must be a function such as `lambda model: model.rates`, got {parameters!r}")
+            raise TypeError(
+                f"parameters must be a function such as `lambda model: model.rates`, got {parameters!r}"
+            )
         self.parameters, self._family = parameters, None
 
     def _bound(self, problem: Problem) -> "TwoStep":
         model, where = problem.model, self.parameters
-        values, unravel = ravel_pytree(eqx.filter(model, eqx.is_inexact_array) if where is None else where(model))
+        values, unravel = ravel_pytree(
+            eqx.filter(model, eqx.is_inexact_array) if where is None else where(model)
+        )
         if not values.size:
             raise ValueError(
                 f"{type(self).__name__} needs a model with parameters: an Equinox module that holds arrays"
@@ -96,10 +103,14 @@ class TwoStep(MA):
 
         def family(x: Array, change: Array) -> Any:
             changed = unravel(values + change * jnp.where(values == 0, 1, values))
-            return (eqx.combine(changed, model) if where is None else eqx.tree_at(where, model, changed))(x)
+            return (
+                eqx.combine(changed, model) if where is None else eqx.tree_at(where, model, changed)
+            )(x)
 
         bound, change = copy.copy(self), jax.ShapeDtypeStruct(values.shape, problem.lower.dtype)
-        object.__setattr__(bound, "_family", trace("the model", family, x=x_shape(problem), change=change))
+        object.__setattr__(
+            bound, "_family", trace("the model", family, x=x_shape(problem), change=change)
+        )
         return bound
 
     def _fitted(self, now: Situation) -> Problem:
@@ -110,7 +121,9 @@ class TwoStep(MA):
         sizes = jnp.maximum(jnp.abs(y), jnp.abs(self._family(x, start)))
         sizes += 0 if now.measured.errors is None else 1e3 * now.measured.errors.y
         unbounded = Box(start - jnp.inf, start + jnp.inf, start + 1)
-        fit = minimise(Partial(_misfit, self._family, x, y, sizes), start, unbounded, 0, 0, _FIT_STEPS)
+        fit = minimise(
+            Partial(_misfit, self._family, x, y, sizes), start, unbounded, 0, 0, _FIT_STEPS
+        )
         return replaced(now.problem, model=Partial(_with_change, self._family, fit.x))
 
     def _correct(self, now: Situation) -> tuple[Problem, Array]:
@@ -151,34 +164,56 @@ class ConvexMA(MA):
     def _prepare(self, problem: Problem, u0: Array, box: Box) -> Array:
         n = u0.size
         rows, columns = np.triu_indices(n)
-        draws = jnp.asarray(np.random.default_rng(0).uniform(-0.5, 0.5, (8 * (rows.size + n + 1), n)), u0.dtype)
+        draws = jnp.asarray(
+            np.random.default_rng(0).uniform(-0.5, 0.5, (8 * (rows.size + n + 1), n)), u0.dtype
+        )
         ranged = jnp.isfinite(box.upper - box.lower)
-        middle = jnp.where(ranged, (jnp.where(ranged, box.lower, 0) + jnp.where(ranged, box.upper, 0)) / 2, u0)
+        middle = jnp.where(
+            ranged, (jnp.where(ranged, box.lower, 0) + jnp.where(ranged, box.upper, 0)) / 2, u0
+        )
         inputs = project(middle[None] + draws * box.scale[None], box.lower[None], box.upper[None])
-        moves, values = (inputs - middle[None]) / box.scale[None], jax.vmap(Partial(predict, problem))(inputs)
+        moves, values = (
+            (inputs - middle[None]) / box.scale[None],
+            jax.vmap(Partial(predict, problem))(inputs),
+        )
         defined = jnp.isfinite(values).all(axis=1, keepdims=True)
         features = jnp.where(
-            defined, jnp.column_stack([moves[:, rows] * moves[:, columns], moves, jnp.ones_like(moves[:, 0])]), 0
+            defined,
+            jnp.column_stack(
+                [moves[:, rows] * moves[:, columns], moves, jnp.ones_like(moves[:, 0])]
+            ),
+            0,
         )
-        gram = features.T @ features + precision(u0, 0.6) * jnp.eye(features.shape[1], dtype=u0.dtype)
+        gram = features.T @ features + precision(u0, 0.6) * jnp.eye(
+            features.shape[1], dtype=u0.dtype
+        )
         weights = jax.vmap(Partial(solve, gram))(jnp.where(defined, values, 0).T @ features)
         halves = jnp.einsum(
-            "kp,pi,pj->kij", weights[:, : rows.size], *(np.eye(n, dtype=u0.dtype)[index] for index in (rows, columns))
+            "kp,pi,pj->kij",
+            weights[:, : rows.size],
+            *(np.eye(n, dtype=u0.dtype)[index] for index in (rows, columns)),
         )
         hessians = halves + halves.transpose(0, 2, 1)
         floors = jnp.pad(0.02 * norm(weights[0, :-1])[None], (0, len(weights) - 1))
         convex = hessians + jax.vmap(curvature_lift)(hessians, floors)
-        return jnp.where((jnp.arange(len(weights)) <= len(problem.names.constraints))[:, None, None], convex, 0)
+        return jnp.where(
+            (jnp.arange(len(weights)) <= len(problem.names.constraints))[:, None, None], convex, 0
+        )
 
     def _correct(self, now: Situation) -> tuple[Problem, Array]:
         u, problem = now.state.u, now.problem
         values, slopes = plant_criteria(problem, u, *now.measured[:2])
         model = Partial(_quadratics, values, slopes, now.state._prepared, u, now.box.scale)
-        parts = {name: _Part(problem.names, index) for index, name in enumerate(("cost", "constraints", "equalities"))}
+        parts = {
+            name: _Part(problem.names, index)
+            for index, name in enumerate(("cost", "constraints", "equalities"))
+        }
         return _consistent(now, replaced(problem, model=model, backoff=None, **parts))
 
 
-def _quadratics(values: Array, slopes: Array, hessians: Array, u: Array, scale: Array, x: Array) -> Array:
+def _quadratics(
+    values: Array, slopes: Array, hessians: Array, u: Array, scale: Array, x: Array
+) -> Array:
     move = x[: u.size] - u
     return values + slopes @ move + quadratic_terms(hessians, move / scale)
 

@@ -10,8 +10,16 @@ from jaxtyping import Array
 from jrto._corrections._structures import Structure, checked_structure
 from jrto._loop._method import Method, Proposal, Situation, State, checked_setting
 from jrto._problem._problem import Problem
-from jrto._subproblems._convexify import Expansion, as_is, convexify, expand, nonconvex
-from jrto._subproblems._gain import VARIANTS, GainLaw, GainMemory, adaptive_law, blank_memory, fixed_law, remember
+from jrto._subproblems._convexify import Expansion, convexify, expand, nonconvex, unconvexified
+from jrto._subproblems._gain import (
+    VARIANTS,
+    GainLaw,
+    GainMemory,
+    adaptive_law,
+    fixed_law,
+    initial_gain_memory,
+    remember_step,
+)
 from jrto._subproblems._target import Search, Target, filtered_target, plain_target
 from jrto.kernels._arguments import known
 from jrto.kernels._linalg._small import all_finite, project
@@ -26,23 +34,35 @@ class _FilteredMethod(Method):
     """Moves a share of the way to the minimiser of a subproblem."""
 
     def _blank_memory(self, problem: Problem, u0: Array) -> GainMemory:
-        return blank_memory(u0)
+        return initial_gain_memory(u0)
 
     def _propose(self, now: Situation) -> Proposal:
         state, box, u = now.state, now.box, now.state.u
         problem, misses = self._correct(now)
         at = expand(problem, u, box)
         law = self._gain_law(state, now.lengths)
-        v, gain, status, feasible, free = self._target(problem, u, at, Search(box, law, state._multipliers, now.wanted))
+        v, gain, status, feasible, free = self._target(
+            problem, u, at, Search(box, law, state._multipliers, now.wanted)
+        )
         # A search that broke off, as where a corrected cycle loses its solution, is trusted half way.
         gain = jnp.where(is_solved(status) | (gain < 0.5), gain, 0.5)
         # Written so that a gain of 1 lands on the target, and so on a bound, without rounding.
         following = self._limit(v + (gain - 1) * (v - u), box)
-        memory = remember(state._memory, law, u, v, gain)
+        memory = remember_step(state._memory, law, u, v, gain)
         infeasible = free.status == Status.INFEASIBLE
         defined = all_finite(at.values)
         return Proposal(
-            following, v, gain, free.x, free.multipliers, infeasible, misses, defined, status, feasible, memory
+            following,
+            v,
+            gain,
+            free.x,
+            free.multipliers,
+            infeasible,
+            misses,
+            defined,
+            status,
+            feasible,
+            memory,
         )
 
     def _limit(self, u: Array, box: Box) -> Array:
@@ -55,8 +75,12 @@ class _FilteredMethod(Method):
     def _target(self, problem: Problem, u: Array, at: Expansion, search: Search) -> Target: ...
 
 
-def _convex_target(problem: Problem, u: Array, at: Expansion, search: Search, floor: Array) -> Target:
-    subproblem = convexify(problem, u, search.box, at, floor).linearising(nonconvex(at, len(problem.names.constraints)))
+def _convex_target(
+    problem: Problem, u: Array, at: Expansion, search: Search, floor: Array
+) -> Target:
+    subproblem = convexify(problem, u, search.box, at, floor).linearising(
+        nonconvex(at, len(problem.names.constraints))
+    )
     return plain_target(subproblem, search)
 
 
@@ -95,7 +119,7 @@ class MA(_FilteredMethod):
     def _target(self, problem: Problem, u: Array, at: Expansion, search: Search) -> Target:
         if self.convexify:
             return _convex_target(problem, u, at, search, self.curvature_floor)
-        return plain_target(as_is(problem, u, search.box, at), search)
+        return plain_target(unconvexified(problem, u, search.box, at), search)
 
 
 class ISO(MA):
@@ -122,17 +146,25 @@ class _AdaptiveMethod(_FilteredMethod):
     ) -> None:
         self.structure = checked_structure(structure)
         if not isinstance(gain, str) or gain not in VARIANTS:
-            raise ValueError(f"gain must be one of {VARIANTS}, got {gain!r}; for a fixed gain use MA")
+            raise ValueError(
+                f"gain must be one of {VARIANTS}, got {gain!r}; for a fixed gain use MA"
+            )
         self.gain = gain
         self.min_gain = checked_setting(min_gain, "min_gain")
-        self.max_gain = checked_setting(jnp.inf if max_gain is None else max_gain, "max_gain", infinite=True)
+        self.max_gain = checked_setting(
+            jnp.inf if max_gain is None else max_gain, "max_gain", infinite=True
+        )
         self.curvature_floor = checked_setting(curvature_floor, "curvature_floor")
         least, most = known(self.min_gain), known(self.max_gain)
         if least is not None and most is not None and least > min(float(most), 1):
-            raise ValueError(f"min_gain must be at most 1 and at most max_gain, got {least} and {most}")
+            raise ValueError(
+                f"min_gain must be at most 1 and at most max_gain, got {least} and {most}"
+            )
 
     def _gain_law(self, state: State, lengths: Array) -> GainLaw:
-        return adaptive_law(self.gain, self.min_gain, self.max_gain, state._memory, state.u, state._scale, lengths)
+        return adaptive_law(
+            self.gain, self.min_gain, self.max_gain, state._memory, state.u, state._scale, lengths
+        )
 
 
 class MFCA(_AdaptiveMethod):
@@ -161,7 +193,9 @@ class MFCA(_AdaptiveMethod):
         min_gain: Any = 0.1,
         curvature_floor: Any = _CURVATURE_FLOOR,
     ) -> None:
-        super().__init__(structure, max_gain, gain=gain, min_gain=min_gain, curvature_floor=curvature_floor)
+        super().__init__(
+            structure, max_gain, gain=gain, min_gain=min_gain, curvature_floor=curvature_floor
+        )
         self.clip = bool(clip)
 
     def _limit(self, u: Array, box: Box) -> Array:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jrto._autopilot._shell import Shell
+from jrto._autopilot._base import AutopilotBase
 from jrto._logs._log import Log
 
 from ._style import BLUE, GREEN, ORANGE, VERMILION, panels
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _MOST_NUMBERS = 25
 
 
-def plot_log(autopilot: Shell, log: Log, ax: Any = None) -> "Figure":
+def plot_log(autopilot: AutopilotBase, log: Log, ax: Any = None) -> "Figure":
     """Draws each signal of a log that was fed to `autopilot`, with the steady periods shaded.
 
     Args:
@@ -29,9 +29,14 @@ def plot_log(autopilot: Shell, log: Log, ax: Any = None) -> "Figure":
     names, number = problem.names, dates.date2num if dated else np.asarray
     labels, table = names.inputs + names.disturbances + names.outputs, autopilot.experiments()
     time, statuses = number(log.time), table.iloc[:, -2].to_numpy()
-    starts, ends = (number(table.iloc[:, column].to_numpy("datetime64[ms]" if dated else float)) for column in (0, 1))
+    starts, ends = (
+        number(table.iloc[:, column].to_numpy("datetime64[ms]" if dated else float))
+        for column in (0, 1)
+    )
     figure, axes = panels(len(labels), ax, columns=1, size=(10, 1.7))
-    for index, (axis, name, values) in enumerate(zip(axes, labels, np.column_stack([log.x, log.y]).T, strict=True)):
+    for index, (axis, name, values) in enumerate(
+        zip(axes, labels, np.column_stack([log.x, log.y]).T, strict=True)
+    ):
         axis.plot(time, values, color=BLUE, linewidth=0.6)
         for label, colour, chosen in (
             ("steady", GREEN, statuses == "used"),
@@ -47,13 +52,17 @@ def plot_log(autopilot: Shell, log: Log, ax: Any = None) -> "Figure":
         if dated:
             axis.xaxis_date()
             axis.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(axis.xaxis.get_major_locator(), show_offset=index == len(labels) - 1)
+                dates.ConciseDateFormatter(
+                    axis.xaxis.get_major_locator(), show_offset=index == len(labels) - 1
+                )
             )
     axes[-1].set_xlabel("time [UTC]" if dated else "time")
     shown = np.flatnonzero((ends >= time[0]) & (starts <= time[-1]))
     shown = shown[:: len(shown) // _MOST_NUMBERS + 1]
     numbers = axes[0].secondary_xaxis("top")
-    numbers.set_ticks((np.maximum(starts, time[0]) + np.minimum(ends, time[-1]))[shown] / 2, list(map(str, shown)))
+    numbers.set_ticks(
+        (np.maximum(starts, time[0]) + np.minimum(ends, time[-1]))[shown] / 2, list(map(str, shown))
+    )
     numbers.set_xlabel("experiment")
     handles, entries = axes[0].get_legend_handles_labels()
     if unique := dict(zip(entries, handles, strict=True)):

@@ -31,13 +31,19 @@ def plot_solution_map(
     converges; through the red ones, none does. `span` is the interval shown, by default the bounds.
     """
     if problem.lower.size != 1:
-        raise ValueError(f"plot_solution_map needs a problem with one input, got {problem.lower.size}")
-    low, high = (float(problem.lower[0]), float(problem.upper[0])) if span is None else map(float, span)
+        raise ValueError(
+            f"plot_solution_map needs a problem with one input, got {problem.lower.size}"
+        )
+    low, high = (
+        (float(problem.lower[0]), float(problem.upper[0])) if span is None else map(float, span)
+    )
     if not (np.isfinite([low, high]).all() and problem.lower[0] <= low < high <= problem.upper[0]):
         raise ValueError(f"span must be a finite interval within the bounds, got ({low}, {high})")
     problem, method = traced(problem), MA(structure, convexify=convexify)
     plant, inputs = traced_plant(problem, plant), np.linspace(low, high, 2001)
-    targets = np.asarray(sweep(lambda u: solution_map(problem, plant, method, u)[0], inputs[:, None]))[:, 0]
+    targets = np.asarray(
+        sweep(lambda u: solution_map(problem, plant, method, u)[0], inputs[:, None])
+    )[:, 0]
 
     figure, (axis,) = panels(1, ax)
     reach = (high - low) / 10
@@ -47,8 +53,12 @@ def plot_solution_map(
             (ORANGE, "stable with a filter", ([0, 1], [-1, -1])),
             (VERMILION, "unstable", ([0, 1], [1, 1])),
         ]:
-            xs, ys = (fixed + reach * np.array([0, *edge, 0, *np.negative(edge)]) for edge in (x, y))
-            axis.fill(xs, ys, color=colour, alpha=0.45, linewidth=0, label=None if number else label)
+            xs, ys = (
+                fixed + reach * np.array([0, *edge, 0, *np.negative(edge)]) for edge in (x, y)
+            )
+            axis.fill(
+                xs, ys, color=colour, alpha=0.45, linewidth=0, label=None if number else label
+            )
     name = problem.names.label(problem.names.inputs[0])
     axis.plot(inputs, inputs, color="grey", linewidth=0.8)
     axis.plot(inputs, targets, color=BLUE, label="solution map")

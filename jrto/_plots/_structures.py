@@ -17,13 +17,19 @@ _LINES = (":", "-.", "--", "-")
 _FLOOR = 1e-10  # Errors below it are rounding, and a logarithmic axis has no zero.
 
 
-def plot_structures(comparisons: StructureComparison | Sequence[StructureComparison], ax: Any = None) -> "Figure":
+def plot_structures(
+    comparisons: StructureComparison | Sequence[StructureComparison], ax: Any = None
+) -> "Figure":
     """Draws the distribution of the Hessian error for each comparison, then the runs' distance to the optimum.
 
     The gradient error is drawn too if a structure is inconsistent. `ax` holds one axes per panel.
     """
-    comparisons = [comparisons] if isinstance(comparisons, StructureComparison) else list(comparisons)
-    drawings: list[tuple[Any, ...]] = [(_errors, each, each.hessian_error, "Hessian") for each in comparisons]
+    comparisons = (
+        [comparisons] if isinstance(comparisons, StructureComparison) else list(comparisons)
+    )
+    drawings: list[tuple[Any, ...]] = [
+        (_errors, each, each.hessian_error, "Hessian") for each in comparisons
+    ]
     if any(counts.any() for each in comparisons for counts in each.inconsistent.values()):
         drawings += [(_errors, each, each.gradient_error, "gradient") for each in comparisons]
     drawings += [(_distances, each) for each in comparisons if each.distance is not None]
@@ -37,23 +43,35 @@ def plot_structures(comparisons: StructureComparison | Sequence[StructureCompari
 
 def _errors(axis: Any, comparison: StructureComparison, errors: np.ndarray, quantity: str) -> None:
     samples = [np.maximum(row[np.isfinite(row)], _FLOOR) for row in errors]
-    boxes = axis.boxplot(samples, whis=(5, 95), showfliers=False, patch_artist=True, medianprops={"color": "black"})
+    boxes = axis.boxplot(
+        samples, whis=(5, 95), showfliers=False, patch_artist=True, medianprops={"color": "black"}
+    )
     for index, box in enumerate(boxes["boxes"]):
         box.set(facecolor=_COLOURS[index % len(_COLOURS)], alpha=0.8)
     if spans := [np.quantile(sample, [0.25, 0.95]) for sample in samples if sample.size]:
         axis.set_ylim(np.min(spans) / 10, np.max(spans) * 2)
     shares = comparison.to_dataframe()["best %"]
-    labels = [f"{name}\n{share:.0f} %" if quantity == "Hessian" else name for name, share in shares.items()]
+    labels = [
+        f"{name}\n{share:.0f} %" if quantity == "Hessian" else name
+        for name, share in shares.items()
+    ]
     axis.set_xticks(range(1, len(labels) + 1), labels)
-    axis.set(ylabel=f"{quantity} error", xlabel="structure" + ", and how often it is best" * (quantity == "Hessian"))
+    axis.set(
+        ylabel=f"{quantity} error",
+        xlabel="structure" + ", and how often it is best" * (quantity == "Hessian"),
+    )
 
 
 def _distances(axis: Any, comparison: StructureComparison) -> None:
     assert comparison.distance is not None
-    for index, (name, quantiles) in enumerate(zip(comparison.structures, comparison.distance, strict=True)):
+    for index, (name, quantiles) in enumerate(
+        zip(comparison.structures, comparison.distance, strict=True)
+    ):
         _, low, median, high, _ = np.maximum(quantiles, _FLOOR)
         colour = _COLOURS[index % len(_COLOURS)]
-        failed = sum(counts[index] for status, counts in comparison.statuses.items() if status != "CONVERGED")
+        failed = sum(
+            counts[index] for status, counts in comparison.statuses.items() if status != "CONVERGED"
+        )
         label = f"{name} ({failed:,} not converged)" if failed else name
         axis.plot(median, _LINES[index % len(_LINES)], color=colour, label=label)
         axis.fill_between(range(len(median)), low, high, color=colour, alpha=0.15, linewidth=0)

@@ -41,19 +41,28 @@ class Flowsheet(eqx.Module):
 
     units: Sequence[Unit]
     guess: Signals
-    nominal: Array | None  # The `x` to which the guess belongs, if cycles are to be solved by continuation.
+    nominal: (
+        Array | None
+    )  # The `x` to which the guess belongs, if cycles are to be solved by continuation.
     wiring: Wiring = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         signals = split_signals(self.wiring, self.wiring.inputs, x)
         if self.nominal is not None and self.guess:
             # A stage must move all that lies upstream of a cycle too, so the network is solved as one block.
-            order, torn_names = (sum((getattr(b, part) for b in self.wiring.blocks), ()) for part in ("order", "torn"))
-            whole = _Whole([self.units[index] for index in order], self.wiring, Block(order, torn_names))
+            order, torn_names = (
+                sum((getattr(b, part) for b in self.wiring.blocks), ())
+                for part in ("order", "torn")
+            )
+            whole = _Whole(
+                [self.units[index] for index in order], self.wiring, Block(order, torn_names)
+            )
             torn = root_along(whole, join_signals(self.guess, torn_names), (self.nominal, x)).x
             return join_signals(whole.at(x).signals(torn)[0], self.wiring.outputs)
         for block in self.wiring.blocks:
-            cycle = _Pass([self.units[index] for index in block.order], signals, x, self.wiring, block)
+            cycle = _Pass(
+                [self.units[index] for index in block.order], signals, x, self.wiring, block
+            )
             torn = root_of(cycle, join_signals(self.guess, block.torn)).x if block.torn else x[:0]
             # The solved values stand: evaluating them once more would amplify their rounding.
             signals = cycle.signals(torn)[0]
@@ -91,7 +100,13 @@ class _Whole(eqx.Module):
     block: Block = eqx.field(static=True)
 
     def at(self, x: Array) -> _Pass:
-        return _Pass(self.units, split_signals(self.wiring, self.wiring.inputs, x), x, self.wiring, self.block)
+        return _Pass(
+            self.units,
+            split_signals(self.wiring, self.wiring.inputs, x),
+            x,
+            self.wiring,
+            self.block,
+        )
 
     def __call__(self, torn: Array, x: Array) -> Array:
         return self.at(x)(torn)

@@ -29,7 +29,9 @@ class Names:
         return f"{name} = {value:.{digits}g} {self.unit(name)}".rstrip()
 
 
-def checked_names(argument: str, names: Sequence[str] | None, size: int, prefix: str) -> tuple[str, ...]:
+def checked_names(
+    argument: str, names: Sequence[str] | None, size: int, prefix: str
+) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{prefix}{number}" for number in range(1, size + 1))
     names = (names,) if isinstance(names, str) else tuple(names)
@@ -42,9 +44,17 @@ def checked_names(argument: str, names: Sequence[str] | None, size: int, prefix:
 
 def with_units(names: Names, units: Mapping[str, str] | None) -> Names:
     """The names with their units, once it is clear that each stands for one quantity."""
-    every = [*names.inputs, *names.disturbances, *names.outputs, *names.constraints, *names.equalities]
+    every = [
+        *names.inputs,
+        *names.disturbances,
+        *names.outputs,
+        *names.constraints,
+        *names.equalities,
+    ]
     if repeated := sorted({name for name in every if every.count(name) > 1}):
-        raise ValueError(f"names must be distinct, but {', '.join(map(repr, repeated))} stands twice")
+        raise ValueError(
+            f"names must be distinct, but {', '.join(map(repr, repeated))} stands twice"
+        )
     units, vectors = dict(units or {}), {name: re.sub(r"\[\d+\]$", "", name) for name in every}
     if unknown := sorted(set(units) - {*every, *vectors.values(), names.cost}):
         raise ValueError(f"units has unknown names {unknown}; the names are {[*every, names.cost]}")

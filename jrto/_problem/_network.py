@@ -50,9 +50,14 @@ class Submodel(eqx.Module):
         postprocess: Callable[[Array], Any] | None = None,
     ) -> None:
         self.f, self.postprocess = f, postprocess
-        self.inputs, self.outputs = _signal_names(inputs, "inputs"), _signal_names(outputs, "outputs")
+        self.inputs, self.outputs = (
+            _signal_names(inputs, "inputs"),
+            _signal_names(outputs, "outputs"),
+        )
         if not self.outputs:
-            raise ValueError(f"a submodel needs at least one output; the one that reads {self.inputs} has none")
+            raise ValueError(
+                f"a submodel needs at least one output; the one that reads {self.inputs} has none"
+            )
         self.name = ", ".join(self.outputs) if name is None else name
 
 
@@ -84,19 +89,35 @@ class Network(eqx.Module):
         sizes: Mapping[str, int] | None = None,
         nominal: Any = None,
     ) -> None:
-        if not isinstance(submodels, Sequence) or not submodels or not all(isinstance(s, Submodel) for s in submodels):
-            raise TypeError(f"submodels must be a list of one or more jrto.Submodel, got {submodels!r}")
+        if (
+            not isinstance(submodels, Sequence)
+            or not submodels
+            or not all(isinstance(s, Submodel) for s in submodels)
+        ):
+            raise TypeError(
+                f"submodels must be a list of one or more jrto.Submodel, got {submodels!r}"
+            )
         if not isinstance(guess, Mapping | None) or not isinstance(sizes, Mapping | None):
-            raise TypeError(f"guess and sizes must map signal names to values, got {guess!r} and {sizes!r}")
+            raise TypeError(
+                f"guess and sizes must map signal names to values, got {guess!r} and {sizes!r}"
+            )
         self.submodels, guess = tuple(submodels), guess or {}
         names = [part.name for part in submodels]
         ports = tuple(Ports(part.name, part.inputs, part.outputs) for part in submodels)
-        sizes = {name: checked_count(size, f"the size of {name!r}", 1) for name, size in (sizes or {}).items()}
+        sizes = {
+            name: checked_count(size, f"the size of {name!r}", 1)
+            for name, size in (sizes or {}).items()
+        }
         self._wiring = wiring = wire(_signal_names(inputs, "inputs"), ports, sizes, guess)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two submodels are named {repeated[0]!r}")
-        self.guess = {name: as_vector(value, f"guess[{name!r}]", wiring.size(name)) for name, value in guess.items()}
-        self.nominal = None if nominal is None else as_vector(nominal, "nominal", wiring.size(*wiring.inputs))
+        self.guess = {
+            name: as_vector(value, f"guess[{name!r}]", wiring.size(name))
+            for name, value in guess.items()
+        }
+        self.nominal = (
+            None if nominal is None else as_vector(nominal, "nominal", wiring.size(*wiring.inputs))
+        )
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -108,7 +129,9 @@ class Network(eqx.Module):
 
     def signals(self, y: Any) -> dict[str, Array]:
         """The outputs by name, each as a vector, for use in a cost or a limit."""
-        return split_signals(self._wiring, self.outputs, as_vector(y, "y", self._wiring.size(*self.outputs)))
+        return split_signals(
+            self._wiring, self.outputs, as_vector(y, "y", self._wiring.size(*self.outputs))
+        )
 
     def __call__(self, x: Any) -> Array:
         x = as_vector(x, "x")
@@ -138,11 +161,19 @@ def traced_network(network: Network, x: jax.ShapeDtypeStruct) -> Flowsheet:
     units = []
     for part in network.submodels:
         label, after = f"submodel {part.name!r}", part.postprocess
-        after = None if after is None else traced(f"the postprocess of {label}", after, part.outputs, part.outputs)
+        after = (
+            None
+            if after is None
+            else traced(f"the postprocess of {label}", after, part.outputs, part.outputs)
+        )
         units.append(Unit(traced(label, part.f, part.inputs, part.outputs), after))
     torn = [name for block in wiring.blocks for name in block.torn]
-    guess = {name: network.guess.get(name, jnp.zeros(wiring.size(name))).astype(x.dtype) for name in torn}
-    return Flowsheet(units, guess, None if network.nominal is None else network.nominal.astype(x.dtype), wiring)
+    guess = {
+        name: network.guess.get(name, jnp.zeros(wiring.size(name))).astype(x.dtype) for name in torn
+    }
+    return Flowsheet(
+        units, guess, None if network.nominal is None else network.nominal.astype(x.dtype), wiring
+    )
 
 
 def aligned(plant: Network, model: Wiring) -> Callable[[Array], Array]:
@@ -151,9 +182,19 @@ def aligned(plant: Network, model: Wiring) -> Callable[[Array], Array]:
     inputs = model.inputs if set(model.inputs) == set(own.inputs) else own.inputs
     outputs = model.outputs if set(model.outputs) <= set(own.outputs) else own.outputs
     for ours, theirs in ((inputs, model.inputs), (outputs, model.outputs)):
-        if moved := [name for name, other in zip(ours, theirs, strict=False) if name != other and name in theirs]:
-            raise ValueError(f"signal {moved[0]!r} stands elsewhere in the plant's {ours} than in the model's {theirs}")
-    return plant if (inputs, outputs) == (own.inputs, own.outputs) else _Reordered(plant, inputs, outputs)
+        if moved := [
+            name
+            for name, other in zip(ours, theirs, strict=False)
+            if name != other and name in theirs
+        ]:
+            raise ValueError(
+                f"signal {moved[0]!r} stands elsewhere in the plant's {ours} than in the model's {theirs}"
+            )
+    return (
+        plant
+        if (inputs, outputs) == (own.inputs, own.outputs)
+        else _Reordered(plant, inputs, outputs)
+    )
 
 
 class _Reordered(eqx.Module):

@@ -70,8 +70,12 @@ def optimum_from(problem: Problem, start: Array | None) -> Optimum:
     """`optimum` for a traced problem."""
     start = centre(problem) if start is None else start
     counts = len(problem.names.constraints), len(problem.names.equalities)
-    found = minimise(jax.tree_util.Partial(predict, problem), start, box_around(problem, start), *counts)
-    return Optimum(found.x, found.cost, found.multipliers, found.bound_multipliers, found.status, problem.names)
+    found = minimise(
+        jax.tree_util.Partial(predict, problem), start, box_around(problem, start), *counts
+    )
+    return Optimum(
+        found.x, found.cost, found.multipliers, found.bound_multipliers, found.status, problem.names
+    )
 
 
 @compiled

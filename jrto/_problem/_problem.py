@@ -81,28 +81,51 @@ class Problem(eqx.Module):
         if n == 0:
             raise ValueError("lower is empty: a problem needs at least one input")
         self.upper = as_vector(upper, "upper", n, dtype)
-        self.disturbances = as_vector([] if disturbances is None else disturbances, "disturbances", dtype=dtype)
+        self.disturbances = as_vector(
+            [] if disturbances is None else disturbances, "disturbances", dtype=dtype
+        )
         self.scale = None if scale is None else as_vector(scale, "scale", n, dtype)
-        self.model, self.cost, self.constraints, self.equalities = model, cost, constraints, equalities
+        self.model, self.cost, self.constraints, self.equalities = (
+            model,
+            cost,
+            constraints,
+            equalities,
+        )
 
         _, y, _, traced_constraints, traced_equalities = _trace_all(self)
         submodels: tuple[str, ...] = ("model",)
         if isinstance(model, Network | Flowsheet):
             wiring = model._wiring if isinstance(model, Network) else model.wiring
-            signals, submodels = wiring.entry_names(wiring.inputs), tuple(part.name for part in wiring.submodels)
-            input_names, disturbance_names = input_names or signals[:n], disturbance_names or signals[n:]
+            signals, submodels = (
+                wiring.entry_names(wiring.inputs),
+                tuple(part.name for part in wiring.submodels),
+            )
+            input_names, disturbance_names = (
+                input_names or signals[:n],
+                disturbance_names or signals[n:],
+            )
             output_names = output_names or wiring.entry_names(wiring.outputs)
         names = Names(
             inputs=checked_names("input_names", input_names, n, "u"),
-            disturbances=checked_names("disturbance_names", disturbance_names, self.disturbances.size, "d"),
+            disturbances=checked_names(
+                "disturbance_names", disturbance_names, self.disturbances.size, "d"
+            ),
             outputs=checked_names("output_names", output_names, y.size, "y"),
             cost=cost_name,
-            constraints=checked_names("constraint_names", constraint_names, traced_constraints.output.size, "g"),
-            equalities=checked_names("equality_names", equality_names, traced_equalities.output.size, "h"),
+            constraints=checked_names(
+                "constraint_names", constraint_names, traced_constraints.output.size, "g"
+            ),
+            equalities=checked_names(
+                "equality_names", equality_names, traced_equalities.output.size, "h"
+            ),
             submodels=submodels,
             units=(),
         )
-        self.backoff = None if backoff is None else checked_sizes(backoff, "backoff", (len(names.constraints),), dtype)
+        self.backoff = (
+            None
+            if backoff is None
+            else checked_sizes(backoff, "backoff", (len(names.constraints),), dtype)
+        )
         self.names = with_units(names, units)
         _check_numbers(self)
 
@@ -116,11 +139,15 @@ class Problem(eqx.Module):
 
     def constraints_at(self, u: Any) -> Array:
         """The constraints at the inputs `u`, through the model."""
-        return jnp.ravel(jnp.asarray((self.constraints or _nothing)(self._point(u), self.outputs_at(u))))
+        return jnp.ravel(
+            jnp.asarray((self.constraints or _nothing)(self._point(u), self.outputs_at(u)))
+        )
 
     def equalities_at(self, u: Any) -> Array:
         """The equalities at the inputs `u`, through the model."""
-        return jnp.ravel(jnp.asarray((self.equalities or _nothing)(self._point(u), self.outputs_at(u))))
+        return jnp.ravel(
+            jnp.asarray((self.equalities or _nothing)(self._point(u), self.outputs_at(u)))
+        )
 
     def _point(self, u: Any) -> Array:
         return point(self, as_vector(u, "u", self.lower.size, self.lower.dtype))
@@ -138,7 +165,9 @@ def _check_numbers(problem: Problem) -> None:
                 raise ValueError(f"lower is above upper for {name}: {low} > {high}")
             if not (low < np.inf and high > -np.inf):
                 raise ValueError(f"lower and upper leave no value for {name}: [{low}, {high}]")
-    if (disturbances := known(problem.disturbances)) is not None and not np.isfinite(disturbances).all():
+    if (disturbances := known(problem.disturbances)) is not None and not np.isfinite(
+        disturbances
+    ).all():
         raise ValueError(f"disturbances must be finite, got {disturbances}")
     scale = None if problem.scale is None else known(problem.scale)
     if scale is not None and not (np.isfinite(scale) & (scale > 0)).all():
@@ -146,12 +175,16 @@ def _check_numbers(problem: Problem) -> None:
 
 
 def x_shape(problem: Problem) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((problem.lower.size + problem.disturbances.size,), problem.lower.dtype)
+    return jax.ShapeDtypeStruct(
+        (problem.lower.size + problem.disturbances.size,), problem.lower.dtype
+    )
 
 
 def _trace_all(problem: Problem) -> tuple[Model, jax.ShapeDtypeStruct, Hoisted, Hoisted, Hoisted]:
     x = x_shape(problem)
-    model = traced_network(problem.model, x) if isinstance(problem.model, Network) else problem.model
+    model = (
+        traced_network(problem.model, x) if isinstance(problem.model, Network) else problem.model
+    )
     if isinstance(model, Flowsheet):
         y = jax.ShapeDtypeStruct((model.wiring.size(*model.wiring.outputs),), x.dtype)
     else:
@@ -161,8 +194,18 @@ def _trace_all(problem: Problem) -> tuple[Model, jax.ShapeDtypeStruct, Hoisted, 
         model,
         y,
         trace("the cost", problem.cost, scalar=True, x=x, y=y),
-        trace("the constraints", _nothing if problem.constraints is None else problem.constraints, x=x, y=y),
-        trace("the equalities", _nothing if problem.equalities is None else problem.equalities, x=x, y=y),
+        trace(
+            "the constraints",
+            _nothing if problem.constraints is None else problem.constraints,
+            x=x,
+            y=y,
+        ),
+        trace(
+            "the equalities",
+            _nothing if problem.equalities is None else problem.equalities,
+            x=x,
+            y=y,
+        ),
     )
 
 
@@ -203,7 +246,11 @@ def criteria(problem: Problem, u: Array, y: Array) -> Array:
     """The cost, the constraints with their back-off, and the equalities of a traced problem, in one vector."""
     assert problem.constraints is not None and problem.equalities is not None
     x = point(problem, u)
-    limits = problem.constraints(x, y) if problem.backoff is None else problem.constraints(x, y) + problem.backoff
+    limits = (
+        problem.constraints(x, y)
+        if problem.backoff is None
+        else problem.constraints(x, y) + problem.backoff
+    )
     parts = [problem.cost(x, y)[None], limits, problem.equalities(x, y)]
     return jnp.concatenate([part for part in parts if part.size])
 
@@ -220,7 +267,11 @@ def split_criteria(names: Names, values: Array) -> tuple[Array, Array, Array]:
 
 
 def box_around(problem: Problem, start: Array) -> Box:
-    scale = typical_scale(problem.lower, problem.upper, start) if problem.scale is None else problem.scale
+    scale = (
+        typical_scale(problem.lower, problem.upper, start)
+        if problem.scale is None
+        else problem.scale
+    )
     return Box(problem.lower, problem.upper, scale)
 
 
@@ -242,6 +293,8 @@ def checked_start(problem: Problem, u0: Any) -> Array:
     if start is not None and lower is not None and upper is not None:
         for name, value, low, high in zip(problem.names.inputs, start, lower, upper, strict=True):
             if not low <= value <= high:
-                raise ValueError(f"u0 is outside the bounds: {name} = {value} is not in [{low}, {high}]")
+                raise ValueError(
+                    f"u0 is outside the bounds: {name} = {value} is not in [{low}, {high}]"
+                )
         return u0
     return project(u0, problem.lower, problem.upper)

@@ -24,7 +24,9 @@ _HINTS = {
 Shaped = Array | jax.ShapeDtypeStruct
 
 
-def trace(name: str, function: Callable[..., Any], *, scalar: bool = False, **arguments: Shaped) -> Hoisted:
+def trace(
+    name: str, function: Callable[..., Any], *, scalar: bool = False, **arguments: Shaped
+) -> Hoisted:
     """`function` as a PyTree that returns a vector, or a scalar, for arguments of these shapes."""
     if isinstance(function, Hoisted):
         return function
@@ -48,9 +50,13 @@ def trace(name: str, function: Callable[..., Any], *, scalar: bool = False, **ar
     if scalar and shapes[0] != ():
         raise ValueError(f"{name} must return a scalar: expected shape (), got {shapes[0]}")
     if len(shapes[0]) > 1:
-        raise ValueError(f"{name} must return a vector: expected one dimension, got shape {shapes[0]}")
+        raise ValueError(
+            f"{name} must return a vector: expected one dimension, got shape {shapes[0]}"
+        )
     if overrun := _index_out_of_range(traced.code.jaxpr):
-        raise ValueError(f"{name} failed for {given}: index {overrun[0]} is outside an array of length {overrun[1]}")
+        raise ValueError(
+            f"{name} failed for {given}: index {overrun[0]} is outside an array of length {overrun[1]}"
+        )
     return traced
 
 
@@ -88,4 +94,6 @@ def _index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
 
 
 def _is_integer(operand: Any) -> bool:
-    return isinstance(operand, Literal) and operand.aval.shape == () and operand.aval.dtype.kind == "i"  # type: ignore[attr-defined]
+    return (
+        isinstance(operand, Literal) and operand.aval.shape == () and operand.aval.dtype.kind == "i"
+    )  # type: ignore[attr-defined]

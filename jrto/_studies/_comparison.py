@@ -56,7 +56,11 @@ class Comparison:
                 "final loss": losses[-1],
                 "worst violation": violations(result).max(),
             }
-        return pandas.DataFrame.from_dict(rows, orient="index").astype({"to 1e-4": "Int64"}).rename_axis("method")
+        return (
+            pandas.DataFrame.from_dict(rows, orient="index")
+            .astype({"to 1e-4": "Int64"})
+            .rename_axis("method")
+        )
 
 
 def distances(comparison: Comparison, result: Result) -> np.ndarray:
@@ -68,11 +72,18 @@ def violations(result: Result) -> np.ndarray:
 
 
 def compare(
-    problem: Problem, plant: Model, methods: Mapping[str, Method], *, progress: bool | None = None, **options: Any
+    problem: Problem,
+    plant: Model,
+    methods: Mapping[str, Method],
+    *,
+    progress: bool | None = None,
+    **options: Any,
 ) -> Comparison:
     """Runs each of the named `methods` with the same `options`, which are those of `run`."""
     if not isinstance(methods, Mapping) or not methods:
-        raise TypeError(f"methods must map names to methods, as in {{'QNMA': jrto.QNMA('I')}}, got {methods!r}")
+        raise TypeError(
+            f"methods must map names to methods, as in {{'QNMA': jrto.QNMA('I')}}, got {methods!r}"
+        )
     results = {}
     with progress_bar("Comparing", len(methods), progress) as advance:
         for name, method in methods.items():
@@ -83,8 +94,13 @@ def compare(
     if externals:
         ends = [(result.cost[-1], result.u[-1], result.status) for result in results.values()]
     else:
-        starts = (np.clip(result.u[-1], problem.lower, problem.upper) for result in results.values())
-        ends = [(best.cost, best.u, best.status) for best in (optimum(problem, plant, u0=u) for u in starts)]
+        starts = (
+            np.clip(result.u[-1], problem.lower, problem.upper) for result in results.values()
+        )
+        ends = [
+            (best.cost, best.u, best.status)
+            for best in (optimum(problem, plant, u0=u) for u in starts)
+        ]
     start = next(iter(results.values())).u[0]
     found = [(float(cost), np.asarray(u)) for cost, u, status in ends if status == Status.CONVERGED]
     cost, u = min(found, key=lambda end: end[0], default=(np.nan, np.full(start.shape, np.nan)))

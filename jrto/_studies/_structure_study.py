@@ -68,7 +68,11 @@ class StructureComparison:
             pandas.DataFrame(errors.reshape(len(errors), -1).T, columns=list(self.structures))
             for errors in (self.hessian_error, self.gradient_error)
         )
-        rounding = 20 * np.finfo(self.hessian_error.dtype).eps * (hessian.max(axis=1) + hessian.mean().max())
+        rounding = (
+            20
+            * np.finfo(self.hessian_error.dtype).eps
+            * (hessian.max(axis=1) + hessian.mean().max())
+        )
         table = pandas.DataFrame(
             {
                 "mean Hessian error": hessian.mean(),
@@ -108,14 +112,18 @@ class StructureStudy:
     structures: tuple[Structure, ...] = ("D", "I", "A", "B")
     label: str = ""
 
-    def run(self, *, out: Any = None, executor: Any = None, progress: bool | None = None) -> StructureComparison:
+    def run(
+        self, *, out: Any = None, executor: Any = None, progress: bool | None = None
+    ) -> StructureComparison:
         """Corrects every model at every point, and runs it from every start. The options are those of `sweep`."""
 
         def swept(name: str, fn: Callable[[Any], Any], cases: Grid) -> Any:
             # Each file, and each task on a cluster, costs milliseconds, in which thousands of small cases run.
             chunk = None if out is None and executor is None else _STORED_CHUNK
             folder = None if out is None else Path(out) / name
-            return jax.device_get(sweep(fn, cases, chunk=chunk, out=folder, executor=executor, progress=progress))
+            return jax.device_get(
+                sweep(fn, cases, chunk=chunk, out=folder, executor=executor, progress=progress)
+            )
 
         models = self.models[:] if isinstance(self.models, Grid) else self.models
         structures = tuple(map(checked_structure, self.structures))
@@ -134,8 +142,12 @@ class StructureStudy:
         cases = grid(model=models, u=_rows(self.starts, "starts"))
         distance, statuses, ends = [], [], []
         for structure in structures:
-            gaps, status, minimum = swept(f"runs-{''.join(structure)}", _Run(self.build, structure, self.steps), cases)
-            distance.append(np.quantile(np.ascontiguousarray(gaps.T), QUANTILES, axis=1, method="nearest"))
+            gaps, status, minimum = swept(
+                f"runs-{''.join(structure)}", _Run(self.build, structure, self.steps), cases
+            )
+            distance.append(
+                np.quantile(np.ascontiguousarray(gaps.T), QUANTILES, axis=1, method="nearest")
+            )
             statuses.append(np.bincount(status, minlength=len(Status)))
             ends.append(minimum)
         tally = {status.name: np.array(statuses)[:, status] for status in Status}
@@ -159,9 +171,13 @@ def _distinct(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     import pandas
 
     points = ends.reshape(-1, ends.shape[-1])
-    cells = pandas.DataFrame(np.round(points / (1e-3 * np.abs(np.nan_to_num(points)).max(axis=0).clip(1e-3))))
+    cells = pandas.DataFrame(
+        np.round(points / (1e-3 * np.abs(np.nan_to_num(points)).max(axis=0).clip(1e-3)))
+    )
     groups = cells.groupby(list(cells.columns), dropna=False).ngroup().to_numpy()
-    counts = np.stack([np.bincount(row, minlength=groups.max() + 1) for row in groups.reshape(len(ends), -1)])
+    counts = np.stack(
+        [np.bincount(row, minlength=groups.max() + 1) for row in groups.reshape(len(ends), -1)]
+    )
     minima = np.empty((counts.shape[1], points.shape[1]))
     minima[groups] = points
     order = np.argsort(-counts.sum(axis=0))
@@ -187,8 +203,13 @@ class _Errors:
         rows = []
         for structure in self.structures:
             slope, curvature = _slope_and_curvature(correct(problem, structure, u, *measured), u)
-            misses = {name: miss > 0 for name, miss in inconsistency(problem, structure, u, *measured).items()}
-            rows.append((norm((curvature - true_curvature).ravel()), norm(slope - true_slope), misses))
+            misses = {
+                name: miss > 0
+                for name, miss in inconsistency(problem, structure, u, *measured).items()
+            }
+            rows.append(
+                (norm((curvature - true_curvature).ravel()), norm(slope - true_slope), misses)
+            )
         return jax.tree.map(lambda *entries: jnp.stack(entries), *rows)
 
 

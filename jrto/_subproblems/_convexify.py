@@ -10,7 +10,17 @@ from jaxtyping import Array
 from jrto._measuring._measurement import value_and_jacobian
 from jrto._problem._problem import Problem, predict
 from jrto.kernels._linalg._dense import is_positive_definite, pseudo_inverse
-from jrto.kernels._linalg._small import divide, dot, magnitude, matmul, matvec, norm, outer, precision, total
+from jrto.kernels._linalg._small import (
+    divide,
+    dot,
+    matmul,
+    matvec,
+    max_norm,
+    norm,
+    outer,
+    precision,
+    total,
+)
 from jrto.kernels._linalg._spectral import curvature_lift
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._trees import frozen
@@ -52,7 +62,9 @@ class Convexified(eqx.Module):
 
     def reshape(self, v: Array, predicted: Array) -> Array:
         """The subproblem's values at `v`, from the corrected problem's."""
-        move = (v - self.anchor) * (1 / self.scale)  # A solver then divides once, and not in each iteration.
+        move = (v - self.anchor) * (
+            1 / self.scale
+        )  # A solver then divides once, and not in each iteration.
         cost = predicted[:1] + dot(move, matvec(self.lift, move)) / 2
         if not self.linearised.size:
             return cost
@@ -65,7 +77,7 @@ class Convexified(eqx.Module):
         return eqx.tree_at(lambda subproblem: subproblem.linearised, self, mask)
 
 
-class Curved(eqx.Module):
+class WithCurvature(eqx.Module):
     """A problem's criteria, each plus ½dᵀ·hessian·d in the scaled move d."""
 
     problem: Problem
@@ -74,17 +86,21 @@ class Curved(eqx.Module):
     hessians: Array
 
     def __call__(self, v: Array) -> Array:
-        return predict(self.problem, v) + quadratic_terms(self.hessians, (v - self.anchor) / self.scale)
+        return predict(self.problem, v) + quadratic_terms(
+            self.hessians, (v - self.anchor) / self.scale
+        )
 
 
 def quadratic_terms(hessians: Array, move: Array) -> Array:
     return matvec(total(hessians * move[None, None, :]), move) / 2
 
 
-def as_is(problem: Problem, u: Array, box: Box, at: Expansion) -> Convexified:
+def unconvexified(problem: Problem, u: Array, box: Box, at: Expansion) -> Convexified:
     """The corrected problem itself, in the form of a subproblem."""
     nothing = jnp.zeros(at.values.size - 1, bool)
-    return Convexified(problem, u, box.scale, at.values, at.jacobian, jnp.zeros_like(at.hessians[0]), nothing)
+    return Convexified(
+        problem, u, box.scale, at.values, at.jacobian, jnp.zeros_like(at.hessians[0]), nothing
+    )
 
 
 def convexify(problem: Problem, u: Array, box: Box, at: Expansion, floor: Array) -> Convexified:
@@ -100,7 +116,7 @@ def nonconvex(at: Expansion, n_constraints: int) -> Array:
     """Which constraints have a Hessian that is not positive semidefinite, beyond rounding."""
 
     def check(hessian: Array) -> Array:
-        size = magnitude(hessian.ravel())
+        size = max_norm(hessian.ravel())
         margin = precision(size, 0.6) * size * jnp.eye(len(hessian), dtype=size.dtype)
         return (size > 0) & ~is_positive_definite(hessian + margin)
 
@@ -109,12 +125,17 @@ def nonconvex(at: Expansion, n_constraints: int) -> Array:
 
 def normal_projector(at: Expansion, held: Array) -> Array:
     """Projects onto the span of the gradients of the constraints, and then the bounds, that are `held`."""
-    normals = jnp.concatenate([at.jacobian[1:], jnp.eye(at.jacobian.shape[1], dtype=at.jacobian.dtype)])
+    normals = jnp.concatenate(
+        [at.jacobian[1:], jnp.eye(at.jacobian.shape[1], dtype=at.jacobian.dtype)]
+    )
     normals = jnp.where(held[:, None], normals * divide(1.0, norm(normals))[:, None], 0)
-    return matmul(pseudo_inverse(normals, jnp.full(len(normals), precision(normals, 0.5), normals.dtype)), normals)
+    return matmul(
+        pseudo_inverse(normals, jnp.full(len(normals), precision(normals, 0.5), normals.dtype)),
+        normals,
+    )
 
 
-def opposed(at: Expansion) -> Array:
+def opposed_pairs(at: Expansion) -> Array:
     """Which pairs of constraints face each other with next to no room between, and so make an equality."""
     values, normals = frozen((at.values[1:], at.jacobian[1:]))
     scale = divide(1.0, norm(normals))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jrto.kernels._linalg._small import divide, dot, magnitude, precision
+from jrto.kernels._linalg._small import divide, dot, max_norm, precision
 from jrto.kernels._trees import choose
 
 VARIANTS = ("adaptive", "limited", "superstable")
@@ -54,7 +54,9 @@ class GainLaw(NamedTuple):
 
     def branch_index(self, move: Array) -> Array:
         sigma = self.sigma(move)
-        return jnp.where(sigma <= self.edge, HIGH, jnp.where(sigma * self.min_gain > 1, LOW, INVERSE))
+        return jnp.where(
+            sigma <= self.edge, HIGH, jnp.where(sigma * self.min_gain > 1, LOW, INVERSE)
+        )
 
     def branch(self, index: Array) -> Branch:
         none, far, floor_edge = (
@@ -75,30 +77,42 @@ class GainLaw(NamedTuple):
 
 def fixed_law(gain: Array, u: Array) -> GainLaw:
     gain = gain.astype(u.dtype)
-    return GainLaw(1 / gain, jnp.zeros_like(u), 0 * gain, gain, gain / 2, jnp.full_like(gain, jnp.inf))
+    return GainLaw(
+        1 / gain, jnp.zeros_like(u), 0 * gain, gain, gain / 2, jnp.full_like(gain, jnp.inf)
+    )
 
 
 def adaptive_law(
-    variant: str, min_gain: Array, max_gain: Array, memory: GainMemory, u: Array, scale: Array, lengths: Array
+    variant: str,
+    min_gain: Array,
+    max_gain: Array,
+    memory: GainMemory,
+    u: Array,
+    scale: Array,
+    lengths: Array,
 ) -> GainLaw:
     """The thesis's gain. After no move, or one lost in rounding beside `lengths`, the last gain stands."""
     min_gain, max_gain = min_gain.astype(u.dtype), max_gain.astype(u.dtype)
     last_move = (u - memory.u) / scale
-    resolved = magnitude((u - memory.u) / lengths) > precision(u, 0.639)
+    resolved = max_norm((u - memory.u) / lengths) > precision(u, 0.639)
     direction = divide(last_move / scale, dot(last_move, last_move), resolved)
     one = jnp.ones_like(min_gain)
     edge, high_gain = (one if variant == "limited" else 0 * one), one
     if variant == "superstable":
         edge = jnp.minimum(memory.steepest / 2, 1 / min_gain)
         high_gain = jnp.where(edge > 0, divide(1.0, edge), 1)
-    law = GainLaw(1 + dot(direction, memory.target - u), direction, edge, high_gain, min_gain, max_gain)
+    law = GainLaw(
+        1 + dot(direction, memory.target - u), direction, edge, high_gain, min_gain, max_gain
+    )
     return choose(resolved, law, fixed_law(jnp.where(memory.gain > 0, memory.gain, min_gain), u))
 
 
-def blank_memory(u: Array) -> GainMemory:
+def initial_gain_memory(u: Array) -> GainMemory:
     return GainMemory(u, u, jnp.zeros((), u.dtype), jnp.zeros((), u.dtype))
 
 
-def remember(memory: GainMemory, law: GainLaw, u: Array, target: Array, gain: Array) -> GainMemory:
-    sigma = jnp.where(magnitude(law.direction) > 0, law.sigma(target - u), 0)
+def remember_step(
+    memory: GainMemory, law: GainLaw, u: Array, target: Array, gain: Array
+) -> GainMemory:
+    sigma = jnp.where(max_norm(law.direction) > 0, law.sigma(target - u), 0)
     return GainMemory(u, target, gain, jnp.maximum(memory.steepest, sigma))

@@ -56,7 +56,11 @@ def plain_target(subproblem: Convexified, search: Search) -> Target:
     v = differentiable(subproblem, search.box, free, n_equalities).x
     move = v - subproblem.anchor
     return Target(
-        v, search.law.gain(search.law.branch_index(move), move), free.status, is_feasible(free, n_equalities), free
+        v,
+        search.law.gain(search.law.branch_index(move), move),
+        free.status,
+        is_feasible(free, n_equalities),
+        free,
     )
 
 
@@ -71,7 +75,15 @@ def _free_minimum(subproblem: Convexified, search: Search) -> Minimum:
     box, _, multipliers, wanted, max_steps = search
     start = project(subproblem.anchor, box.lower, box.upper)
     n_equalities = len(subproblem.problem.names.equalities)
-    return sqp(subproblem, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, wanted=wanted)
+    return sqp(
+        subproblem,
+        start,
+        box,
+        multipliers,
+        n_equalities=n_equalities,
+        max_steps=max_steps,
+        wanted=wanted,
+    )
 
 
 class _Filtered(eqx.Module):
@@ -93,7 +105,9 @@ class _Filtered(eqx.Module):
         move, n_constraints = v - u, len(problem.names.constraints)
         weight, sigma = self.branch.inverse_gain(move), self.law.sigma(move)
 
-        def row(limit: Array, sign: int, value: Array, origin: Array | int, factor: Array | int) -> Array:
+        def row(
+            limit: Array, sign: int, value: Array, origin: Array | int, factor: Array | int
+        ) -> Array:
             gap = jnp.where(jnp.isinf(limit), 0, limit - origin)
             return jnp.atleast_1d(jnp.where(jnp.isinf(limit), -1, sign * (value - gap * factor)))
 
@@ -102,7 +116,9 @@ class _Filtered(eqx.Module):
         if n_constraints:
             filtered = u + move / weight
             filtered += lax.stop_gradient(project(filtered, self.lower, self.upper) - filtered)
-            predicted, at_filtered = jax.vmap(lambda w: predict(problem, w))(jnp.stack([v, filtered]))
+            predicted, at_filtered = jax.vmap(lambda w: predict(problem, w))(
+                jnp.stack([v, filtered])
+            )
             rows.append(weight * (at_filtered[1 : 1 + n_constraints] - self.margins))
         else:
             predicted = predict(problem, v)
@@ -126,7 +142,9 @@ class _Branching(NamedTuple):
     unfinished: Array
 
 
-def _filtered_minimum(subproblem: Convexified, search: Search, free: Minimum, local: Array) -> tuple[Minimum, Array]:
+def _filtered_minimum(
+    subproblem: Convexified, search: Search, free: Minimum, local: Array
+) -> tuple[Minimum, Array]:
     """The minimum whose filtered point obeys the limits, and the branch of the gain that it lies on.
 
     If `local`, the free minimum may have leapt over a forbidden region, so the search starts afresh.
@@ -136,7 +154,9 @@ def _filtered_minimum(subproblem: Convexified, search: Search, free: Minimum, lo
     n_added = 2 + 2 * u.size + n_constraints
     margins = _margins(free, n_constraints)
     # Where not all can hold, the bounds come first and the filtered point's constraints last.
-    priorities = np.repeat([1e2, 1e3, 1e-1, 1e1], [2, 2 * u.size, n_constraints, n_own]).astype(u.dtype)
+    priorities = np.repeat([1e2, 1e3, 1e-1, 1e1], [2, 2 * u.size, n_constraints, n_own]).astype(
+        u.dtype
+    )
 
     move = free.x - u
     branch = law.branch_index(move)
@@ -149,7 +169,9 @@ def _filtered_minimum(subproblem: Convexified, search: Search, free: Minimum, lo
     allowed &= all_of(excess <= 0)
     afresh = local & (branch != HIGH)
     padded = free._replace(
-        values=jnp.concatenate([free.values[:1], jnp.pad(excess / gain, (2 + 2 * u.size, 0)), free.values[1:]]),
+        values=jnp.concatenate(
+            [free.values[:1], jnp.pad(excess / gain, (2 + 2 * u.size, 0)), free.values[1:]]
+        ),
         multipliers=jnp.pad(free.multipliers, (n_added, 0)),
         active=jnp.pad(free.active, (n_added, 0)),
         violated=jnp.pad(free.violated, (n_added, 0)),
@@ -174,7 +196,12 @@ def _filtered_minimum(subproblem: Convexified, search: Search, free: Minimum, lo
         onward = (neighbour != old.branch) & (neighbour != old.came_from)
         return _Branching(found, jnp.where(onward, neighbour, old.branch), old.branch, onward)
 
-    start = _Branching(padded, branch, branch, (afresh | ~allowed) & search.wanted & (free.status == Status.CONVERGED))
+    start = _Branching(
+        padded,
+        branch,
+        branch,
+        (afresh | ~allowed) & search.wanted & (free.status == Status.CONVERGED),
+    )
     end = lax.while_loop(lambda branching: branching.unfinished, solve_branch, start)
     return end.minimum, end.branch
 
@@ -187,7 +214,9 @@ class _Round(NamedTuple):
     unfinished: Array
 
 
-def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *, lazily: bool) -> Target:
+def filtered_target(
+    subproblem: Convexified, search: Search, nonconvex: Array, *, lazily: bool
+) -> Target:
     """The target of KMFCA, which linearises the `nonconvex` constraints.
 
     `lazily` gives that of KMFCaA: it first linearises none, and then those that turn out to matter.
@@ -198,18 +227,24 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
     def solve(linearised: Array, wanted: Array) -> tuple[Minimum, Minimum, Array]:
         current = fixed.linearising(linearised)
         exploring = any_of(nonconvex) & ~any_of(linearised)
-        attempt = setting._replace(wanted=wanted, max_steps=jnp.where(exploring, _FIRST_ROUND_PATIENCE, _PATIENCE))
+        attempt = setting._replace(
+            wanted=wanted, max_steps=jnp.where(exploring, _FIRST_ROUND_PATIENCE, _PATIENCE)
+        )
         free = _free_minimum(current, attempt)
         # Once the free target has met a non-convex constraint, the second round is certain.
         met = exploring & any_of(nonconvex & (free.multipliers[:count] > 0))
-        return free, *_filtered_minimum(current, attempt._replace(wanted=wanted & ~met), free, exploring)
+        return free, *_filtered_minimum(
+            current, attempt._replace(wanted=wanted & ~met), free, exploring
+        )
 
     def next_round(old: _Round) -> _Round:
         free, minimum, branch = solve(old.linearised, old.unfinished)
         at_filtered, at_target = minimum.values[3 + 2 * u.size :][: 2 * count].reshape(2, count)
         highest = jnp.maximum(at_filtered * setting.law.gain(branch, minimum.x - u), at_target)
         # A constraint that defeats the solver matters too.
-        matter = nonconvex & ((highest >= -_NEARLY_ACTIVE * free.sizes[1 : 1 + count]) | ~is_solved(minimum.status))
+        matter = nonconvex & (
+            (highest >= -_NEARLY_ACTIVE * free.sizes[1 : 1 + count]) | ~is_solved(minimum.status)
+        )
         again = any_of(matter) & ~any_of(old.linearised)
         return _Round(free, minimum, branch, choose(again, matter, old.linearised), again)
 
@@ -222,14 +257,27 @@ def filtered_target(subproblem: Convexified, search: Search, nonconvex: Array, *
             jnp.zeros(count, bool),
             search.wanted,
         )
-        free, minimum, branch, linearised, _ = lax.while_loop(lambda round: round.unfinished, next_round, start)
+        free, minimum, branch, linearised, _ = lax.while_loop(
+            lambda round: round.unfinished, next_round, start
+        )
     else:
         (free, minimum, branch), linearised = solve(nonconvex, search.wanted), nonconvex
 
     box, law = search.box, search.law
     program = _Filtered(
-        subproblem.linearising(linearised), box.lower, box.upper, law, law.branch(branch), _margins(free, count)
+        subproblem.linearising(linearised),
+        box.lower,
+        box.upper,
+        law,
+        law.branch(branch),
+        _margins(free, count),
     )
     n_equalities = len(subproblem.problem.names.equalities)
     v = differentiable(program, box, minimum, n_equalities).x
-    return Target(v, law.gain(branch, v - subproblem.anchor), minimum.status, is_feasible(minimum, n_equalities), free)
+    return Target(
+        v,
+        law.gain(branch, v - subproblem.anchor),
+        minimum.status,
+        is_feasible(minimum, n_equalities),
+        free,
+    )

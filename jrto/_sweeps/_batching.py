@@ -38,14 +38,19 @@ def map_in_blocks(function: Callable[..., list[Any]], block: int, *arrays: Any) 
     """A loop over blocks, with `vmap` inside each. `block` must divide the arrays' length."""
     size = len(arrays[0])
     blocks = [array.reshape(size // block, block, *array.shape[1:]) for array in arrays]
-    return [out.reshape(size, *out.shape[2:]) for out in lax.map(lambda rows: jax.vmap(function)(*rows), blocks)]
+    return [
+        out.reshape(size, *out.shape[2:])
+        for out in lax.map(lambda rows: jax.vmap(function)(*rows), blocks)
+    ]
 
 
 def runs_in_turn(case: ClosedJaxpr, vectorize: bool | None) -> bool:
     """Whether to loop over the cases: by default, on a CPU if their own loops nest deeply."""
     if vectorize is None:
         # Effects, such as an external plant's experiments, must come in order.
-        return bool(case.effects) or (jax.default_backend() == "cpu" and _loop_depth(case.jaxpr) >= _DEEP_NESTING)
+        return bool(case.effects) or (
+            jax.default_backend() == "cpu" and _loop_depth(case.jaxpr) >= _DEEP_NESTING
+        )
     return not vectorize
 
 
@@ -58,11 +63,15 @@ def _jit_sharded(function: Callable[..., list[Any]], shards: int) -> Any:
     if shards == 1:
         return jax.jit(function)
     mesh, by_case = Mesh(jax.local_devices()[:shards], ("cases",)), PartitionSpec("cases")
-    mapped = jax.shard_map(function, mesh=mesh, in_specs=by_case, out_specs=by_case, check_vma=False)
+    mapped = jax.shard_map(
+        function, mesh=mesh, in_specs=by_case, out_specs=by_case, check_vma=False
+    )
     return jax.jit(mapped, in_shardings=NamedSharding(mesh, by_case))
 
 
-def compile_chunk(case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None) -> Callable[..., list[Any]]:
+def compile_chunk(
+    case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None
+) -> Callable[..., list[Any]]:
     """The compiled map of `case` over the leading axis of arrays like those in `chunk`, which its shards divide."""
     one = jaxpr_as_fun(case)
 

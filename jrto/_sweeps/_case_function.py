@@ -12,7 +12,14 @@ from jrto._problem._tracing import refuse_untraceable
 from jrto.kernels._compiling import has_tracers
 from jrto.kernels._compiling._fingerprint import comparable
 from jrto.kernels._compiling._recent import Recent
-from jrto.kernels._compiling._traced import PROGRAMS_KEPT, Call, Traced, name_of, signature, split_arrays
+from jrto.kernels._compiling._traced import (
+    PROGRAMS_KEPT,
+    Call,
+    Traced,
+    name_of,
+    signature,
+    split_arrays,
+)
 
 from ._batching import compile_chunk, count_shards
 
@@ -30,19 +37,27 @@ class CaseFunction:
             refuse_untraceable("the swept function", error)
             raise
         self.outputs = self._traced.outputs.filled
-        self.example = self.outputs([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.program.out_avals])
+        self.example = self.outputs(
+            [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.program.out_avals]
+        )
 
     def runs_natively(self) -> bool:
         """Chooses the back end."""
         with _LOCK:
             return self._traced.executable.backend(self._traced.trace).name == "native"
 
-    def map_natively(self, arrays: list[Any], expected: int, threads: int, vectorize: bool | None) -> list[np.ndarray]:
+    def map_natively(
+        self, arrays: list[Any], expected: int, threads: int, vectorize: bool | None
+    ) -> list[np.ndarray]:
         """The outputs of some of the `expected` cases."""
         executable, in_lanes = self._traced.executable, vectorize is not False
-        return executable.map(self._traced.trace, arrays, expected=expected, threads=threads, in_lanes=in_lanes)
+        return executable.map(
+            self._traced.trace, arrays, expected=expected, threads=threads, in_lanes=in_lanes
+        )
 
-    def start_on_xla(self, arrays: list[Any], chunk: int, vectorize: bool | None) -> Callable[[], list[np.ndarray]]:
+    def start_on_xla(
+        self, arrays: list[Any], chunk: int, vectorize: bool | None
+    ) -> Callable[[], list[np.ndarray]]:
         """Starts on at most `chunk` cases, and returns a function that waits for their outputs."""
         size, shards = len(arrays[0]), count_shards(self.program, chunk)
         # Padding with the last case keeps the compiled shape, but would repeat an external plant's experiments.
@@ -50,7 +65,9 @@ class CaseFunction:
         if padded > size:
             arrays = [array[np.minimum(np.arange(padded), size - 1)] for array in arrays]
         with _LOCK:
-            program = self._traced.on_xla((padded, vectorize), lambda jaxpr: compile_chunk(jaxpr, arrays, vectorize))
+            program = self._traced.on_xla(
+                (padded, vectorize), lambda jaxpr: compile_chunk(jaxpr, arrays, vectorize)
+            )
         outputs = program(*arrays)
         return lambda: [np.asarray(output)[:size] for output in outputs]
 

@@ -37,7 +37,9 @@ def as_cases(cases: Any, name: str) -> Any:
             raise ValueError(f"{name} has masked entries; drop them, or fill them with NaN")
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold numbers, got {leaf!r}; loop in Python over anything else")
+            raise TypeError(
+                f"{name} must hold numbers, got {leaf!r}; loop in Python over anything else"
+            )
         return array
 
     if hasattr(cases, "iloc") and cases.ndim == 2:  # A DataFrame, without importing pandas.
@@ -51,7 +53,9 @@ def count_cases(cases: Any, name: str) -> int:
     lengths = {shape[:1] for shape in shapes.values()}
     if len(lengths) != 1 or () in lengths:
         found = shapes.get("", shapes)
-        raise ValueError(f"{name} needs arrays with one leading axis of the same length, got shapes {found}")
+        raise ValueError(
+            f"{name} needs arrays with one leading axis of the same length, got shapes {found}"
+        )
     if (count := lengths.pop()[0]) == 0:
         raise ValueError(f"{name} is empty")
     return count
@@ -67,5 +71,7 @@ def arrays_of(cases: Any) -> list[Any]:
 
 def on_host(array: Any) -> np.ndarray:
     """As plain numbers, which a random key is not."""
-    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
+        array.dtype, jax.dtypes.prng_key
+    )
     return np.asarray(jax.random.key_data(array) if is_key else array)

@@ -28,7 +28,9 @@ def digest(*parts: Any) -> str:
     for part in parts:
         is_text = isinstance(part, str)
         total.update(
-            f"{len(part)}:{part}".encode() if is_text else f"{part.dtype}{part.shape}".encode() + part.tobytes()
+            f"{len(part)}:{part}".encode()
+            if is_text
+            else f"{part.dtype}{part.shape}".encode() + part.tobytes()
         )
     return total.hexdigest()
 
@@ -49,12 +51,17 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((path / _MANIFEST).read_bytes())
         if manifest["version"] <= VERSION:
-            return {key: manifest[key] for key in ("version", "count", "chunk", "identity", "columns", "layout")}
+            return {
+                key: manifest[key]
+                for key in ("version", "count", "chunk", "identity", "columns", "layout")
+            }
     except (FileNotFoundError, NotADirectoryError):
         raise ValueError(f"{str(path)!r} holds no sweep: it has no {_MANIFEST}") from None
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"the manifest of {str(path)!r} is damaged: {error!r}") from error
-    raise ValueError(f"{str(path)!r} has format version {manifest['version']}, newer than {VERSION}; upgrade jrto")
+    raise ValueError(
+        f"{str(path)!r} has format version {manifest['version']}, newer than {VERSION}; upgrade jrto"
+    )
 
 
 def _is_native(dtype: np.dtype) -> bool:
@@ -78,7 +85,9 @@ class Folder:
         path.mkdir(parents=True, exist_ok=True)
         if not (path / _MANIFEST).exists():
             if any(not entry.name.startswith(".") for entry in path.iterdir()):
-                raise ValueError(f"{str(path)!r} holds other files and no sweep; choose a new or empty folder")
+                raise ValueError(
+                    f"{str(path)!r} holds other files and no sweep; choose a new or empty folder"
+                )
             text = json.dumps({"version": VERSION, **wanted}, indent=1)
             _write_atomically(path / _MANIFEST, lambda file: file.write(text.encode()))
         folder = cls(path)
@@ -87,31 +96,42 @@ class Folder:
             ("computation", "another function, precision or version of jrto or JAX"),
         ):
             if folder.manifest["identity"][key] != wanted["identity"][key]:
-                raise ValueError(f"{str(path)!r} belongs to a sweep with {what}; choose another folder")
+                raise ValueError(
+                    f"{str(path)!r} belongs to a sweep with {what}; choose another folder"
+                )
         return folder
 
     def spans(self) -> Iterator[range]:
         count = self.manifest["count"]
-        return (range(start, min(start + self.chunk, count)) for start in range(0, count, self.chunk))
+        return (
+            range(start, min(start + self.chunk, count)) for start in range(0, count, self.chunk)
+        )
 
     def _file(self, span: range) -> Path:
         return self.path / f"{span.start:012}.parquet"
 
     def _checksum(self, span: range, arrays: Mapping[str, np.ndarray]) -> bytes:
         identity = self.manifest["identity"]
-        return digest(identity["cases"], identity["computation"], str(span.start), *arrays.values()).encode()
+        return digest(
+            identity["cases"], identity["computation"], str(span.start), *arrays.values()
+        ).encode()
 
     def write(self, span: range, values: list[np.ndarray]) -> None:
         import pyarrow
         import pyarrow.parquet
 
-        arrays, table = dict(zip(self.columns, values, strict=True)), {"index": np.arange(span.start, span.stop)}
+        arrays, table = (
+            dict(zip(self.columns, values, strict=True)),
+            {"index": np.arange(span.start, span.stop)},
+        )
         for name, array in arrays.items():
             if array.size:
                 flat = array.ravel() if _is_native(array.dtype) else array.ravel().view(np.uint8)
                 is_scalar = array.ndim == 1 and len(flat) == len(span)
                 table[name] = (
-                    flat if is_scalar else pyarrow.FixedSizeListArray.from_arrays(flat, len(flat) // len(span))
+                    flat
+                    if is_scalar
+                    else pyarrow.FixedSizeListArray.from_arrays(flat, len(flat) // len(span))
                 )
         content = pyarrow.table(table, metadata={"checksum": self._checksum(span, arrays)})
         _write_atomically(self._file(span), lambda file: pyarrow.parquet.write_table(content, file))
@@ -126,11 +146,21 @@ class Folder:
             with self._file(span).open("rb") as file:
                 table = pyarrow.parquet.ParquetFile(file).read(use_threads=False)
             for name, form in self.columns.items():
-                column = table[name].combine_chunks() if math.prod(form["shape"]) else pyarrow.array([], "uint8")
-                flat = (column.flatten() if hasattr(column, "values") else column).to_numpy(zero_copy_only=False)
+                column = (
+                    table[name].combine_chunks()
+                    if math.prod(form["shape"])
+                    else pyarrow.array([], "uint8")
+                )
+                flat = (column.flatten() if hasattr(column, "values") else column).to_numpy(
+                    zero_copy_only=False
+                )
                 arrays[name] = flat.view(form["dtype"]).reshape(len(span), *form["shape"])
             is_whole = table.schema.metadata[b"checksum"] == self._checksum(span, arrays)
-            return arrays if is_whole and np.array_equal(table["index"], np.arange(span.start, span.stop)) else None
+            return (
+                arrays
+                if is_whole and np.array_equal(table["index"], np.arange(span.start, span.stop))
+                else None
+            )
         return None
 
 
@@ -165,7 +195,9 @@ def load_sweep(path: Any, *, partial: bool = False) -> StoredSweep:
             "run the sweep again to finish it, or pass partial=True"
         )
     arrays = {
-        name: np.concatenate([np.empty((0, *form["shape"]), form["dtype"]), *(c.pop(name) for c in chunks.values())])
+        name: np.concatenate(
+            [np.empty((0, *form["shape"]), form["dtype"]), *(c.pop(name) for c in chunks.values())]
+        )
         for name, form in folder.columns.items()
     }
     cases, results = (rebuild(folder.manifest["layout"][key], arrays) for key in ("case", "result"))

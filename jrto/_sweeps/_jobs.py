@@ -58,7 +58,9 @@ class Job:
             runs_natively = self._function.runs_natively()
         if runs_natively:
             with cancelled_by(self.cancelled):
-                outputs = self._function.map_natively(arrays, self.count, self.threads, self.vectorize)
+                outputs = self._function.map_natively(
+                    arrays, self.count, self.threads, self.vectorize
+                )
             wait = lambda: outputs
         else:
             wait = self._function.start_on_xla(arrays, self.chunk, self.vectorize)
@@ -80,7 +82,9 @@ def computed_here(job: Job, tasks: Iterable[tuple[range, Any]], overlap: bool) -
     yield from ((span, wait()) for span, wait in running)
 
 
-def _work(key: str, float64: bool, span: range, arrays: bytes | None, pickled: bytes | None) -> list[np.ndarray] | None:
+def _work(
+    key: str, float64: bool, span: range, arrays: bytes | None, pickled: bytes | None
+) -> list[np.ndarray] | None:
     """Runs in a worker. It answers None if it has not met the job, which is then sent along."""
     import cloudpickle
 
@@ -91,7 +95,11 @@ def _work(key: str, float64: bool, span: range, arrays: bytes | None, pickled: b
                 for old in list(_known)[:-_REMEMBERED]:
                     del _known[old]
             job = _known.get(key)
-        return None if job is None else job.start(span, None if arrays is None else cloudpickle.loads(arrays))()
+        return (
+            None
+            if job is None
+            else job.start(span, None if arrays is None else cloudpickle.loads(arrays))()
+        )
 
 
 def checked_executor(executor: Any) -> tuple[concurrent.futures.Executor, int]:
@@ -99,7 +107,9 @@ def checked_executor(executor: Any) -> tuple[concurrent.futures.Executor, int]:
     if hasattr(executor, "get_executor"):  # A Dask client.
         return executor.get_executor(pure=False), sum(executor.nthreads().values())
     if not isinstance(executor, concurrent.futures.Executor):
-        raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}")
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}"
+        )
     if (context := getattr(executor, "_mp_context", None)) and context.get_start_method() == "fork":
         raise ValueError(
             "JAX deadlocks in a forked process; give the executor mp_context=multiprocessing.get_context('spawn')"

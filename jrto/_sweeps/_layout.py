@@ -22,10 +22,17 @@ def describe(tree: Any, name: str, columns: dict[str, Any]) -> Any:
     if tree is None or (children and not children[0][0]):
         return {"kind": "none"}
     keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
-    parts = [describe(child, f"{name}.{key}", columns) for key, (_, child) in zip(keys, children, strict=True)]
+    parts = [
+        describe(child, f"{name}.{key}", columns)
+        for key, (_, child) in zip(keys, children, strict=True)
+    ]
     if type(tree) in (list, tuple):
         return {"kind": type(tree).__name__, "parts": parts}
-    names = {"kind": "result", "names": dataclasses.asdict(tree.names)} if isinstance(tree, Result) else {}
+    names = (
+        {"kind": "result", "names": dataclasses.asdict(tree.names)}
+        if isinstance(tree, Result)
+        else {}
+    )
     return {"kind": "dict", "keys": keys, "parts": parts} | names
 
 
@@ -43,4 +50,6 @@ def rebuild(layout: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     fields = dict(zip(layout["keys"], parts, strict=True))
     if layout["kind"] == "dict":
         return fields
-    return Result(**fields, names=Names(**{key: _tuples(value) for key, value in layout["names"].items()}))
+    return Result(
+        **fields, names=Names(**{key: _tuples(value) for key, value in layout["names"].items()})
+    )

@@ -27,7 +27,12 @@ class Mean(Reduction):
     def _sums(self, values: np.ndarray) -> np.ndarray:
         counted = np.isfinite(values) | (not self.skip_nonfinite)
         with np.errstate(invalid="ignore"):
-            return np.stack([np.sum(values, 0, np.result_type(values, float), where=counted), counted.sum(axis=0)])
+            return np.stack(
+                [
+                    np.sum(values, 0, np.result_type(values, float), where=counted),
+                    counted.sum(axis=0),
+                ]
+            )
 
     def _finish(self, sums: np.ndarray) -> Any:
         with np.errstate(invalid="ignore"):
@@ -55,9 +60,9 @@ class Bins(NamedTuple):
 def _counts(codes: np.ndarray, n_codes: int) -> np.ndarray:
     """For each entry, how often each code occurs along the first axis."""
     entries = np.arange(codes[0].size).reshape(1, *codes.shape[1:])
-    return np.bincount((codes + n_codes * entries).ravel(), minlength=n_codes * entries.size).reshape(
-        *codes.shape[1:], n_codes
-    )
+    return np.bincount(
+        (codes + n_codes * entries).ravel(), minlength=n_codes * entries.size
+    ).reshape(*codes.shape[1:], n_codes)
 
 
 class Histogram(Reduction):
@@ -65,11 +70,21 @@ class Histogram(Reduction):
 
     def __init__(self, edges: Any) -> None:
         self.edges = np.array(edges, float)
-        if self.edges.ndim != 1 or self.edges.size < 2 or not (self.edges[1:] > self.edges[:-1]).all():
-            raise ValueError(f"edges must be two or more rising numbers, as from numpy.linspace, got {edges!r}")
+        if (
+            self.edges.ndim != 1
+            or self.edges.size < 2
+            or not (self.edges[1:] > self.edges[:-1]).all()
+        ):
+            raise ValueError(
+                f"edges must be two or more rising numbers, as from numpy.linspace, got {edges!r}"
+            )
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        codes = np.searchsorted(self.edges, values, "right") - (values == self.edges[-1]) + np.isnan(values)
+        codes = (
+            np.searchsorted(self.edges, values, "right")
+            - (values == self.edges[-1])
+            + np.isnan(values)
+        )
         return _counts(codes, self.edges.size + 2)
 
     def _finish(self, sums: np.ndarray) -> Bins:
@@ -81,19 +96,29 @@ class StatusCounts(Reduction):
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind not in "iu" or not np.isin(values, list(Status)).all():
-            raise ValueError(f"StatusCounts needs a status, such as result.status, got values like {values.flat[0]}")
+            raise ValueError(
+                f"StatusCounts needs a status, such as result.status, got values like {values.flat[0]}"
+            )
         return _counts(values.astype(int), len(Status))
 
     def _finish(self, sums: np.ndarray) -> dict[str, Any]:
-        return {status.name: sums[..., status].tolist() for status in Status if sums[..., status].any()}
+        return {
+            status.name: sums[..., status].tolist() for status in Status if sums[..., status].any()
+        }
 
 
 def by_output(reduce: Any, outputs: Any) -> list[Reduction]:
     """One reduction for each array of `outputs`, from a tree of them that is a prefix of its structure."""
-    if not (leaves := jax.tree.leaves(reduce)) or not all(isinstance(leaf, Reduction) for leaf in leaves):
-        raise TypeError(f"reduce must hold jrto.Mean(), jrto.Histogram(edges) or jrto.StatusCounts(), got {reduce!r}")
+    if not (leaves := jax.tree.leaves(reduce)) or not all(
+        isinstance(leaf, Reduction) for leaf in leaves
+    ):
+        raise TypeError(
+            f"reduce must hold jrto.Mean(), jrto.Histogram(edges) or jrto.StatusCounts(), got {reduce!r}"
+        )
     try:
         return jax.tree.leaves(jax.tree.broadcast(reduce, outputs))
     except ValueError:
         expected, found = jax.tree.structure(outputs), jax.tree.structure(reduce)
-        raise ValueError(f"reduce must be laid out like the outputs: expected {expected}, got {found}") from None
+        raise ValueError(
+            f"reduce must be laid out like the outputs: expected {expected}, got {found}"
+        ) from None

@@ -77,9 +77,13 @@ def sweep(
     reductions = None if reduce is None else by_output(reduce, case.example)
     runs_natively_here = pool is None and case.runs_natively()
     chunk = chunk or (
-        _native_chunk(case, count) if runs_natively_here and out is None else _default_chunk(count, workers)
+        _native_chunk(case, count)
+        if runs_natively_here and out is None
+        else _default_chunk(count, workers)
     )
-    folder = None if out is None else Folder.claim(out, _manifest(case, cases, select, count, chunk))
+    folder = (
+        None if out is None else Folder.claim(out, _manifest(case, cases, select, count, chunk))
+    )
     job = Job(
         fn=fn,
         example=select(0),
@@ -103,56 +107,96 @@ def sweep(
 
     spans = (range(start, min(start + chunk, count)) for start in range(0, count, chunk))
     chunks = compute(spans) if folder is None else _through(folder, compute, arrays_in)
-    totals: list[Any] = [0 if reductions else np.empty((count, *a.shape), a.dtype) for a in case.program.out_avals]
+    totals: list[Any] = [
+        0 if reductions else np.empty((count, *a.shape), a.dtype) for a in case.program.out_avals
+    ]
     with progress_bar("Sweeping", count, progress) as advance, contextlib.closing(chunks):  # type: ignore[type-var]
         for span, outputs in chunks:
-            for index, output in enumerate(summed(reductions, outputs) if reductions and folder else outputs):
+            for index, output in enumerate(
+                summed(reductions, outputs) if reductions and folder else outputs
+            ):
                 if reductions:
                     totals[index] = totals[index] + output
                 else:
                     totals[index][span.start : span.stop] = output
             advance(len(span))
     if reductions:
-        return case.outputs([reduction._finish(sums) for reduction, sums in zip(reductions, totals, strict=True)])
+        return case.outputs(
+            [reduction._finish(sums) for reduction, sums in zip(reductions, totals, strict=True)]
+        )
     return case.outputs([jax.device_put(totals.pop(0)) for _ in case.program.out_avals])
 
 
 def _default_chunk(count: int, workers: int) -> int:
     per_device = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    return min(per_device, -(-count // (4 * workers))) if workers else min(count, per_device * jax.local_device_count())
+    return (
+        min(per_device, -(-count // (4 * workers)))
+        if workers
+        else min(count, per_device * jax.local_device_count())
+    )
 
 
 def _native_chunk(case: CaseFunction, count: int) -> int:
-    case_bytes = sum(aval.size * aval.dtype.itemsize for aval in (*case.program.in_avals, *case.program.out_avals))
+    case_bytes = sum(
+        aval.size * aval.dtype.itemsize
+        for aval in (*case.program.in_avals, *case.program.out_avals)
+    )
     per_core = min(_NATIVE_CHUNK, 1 + _NATIVE_CHUNK_BYTES // max(case_bytes, 1))
     return min(count, per_core * count_cores())
 
 
-def _staged(case: CaseFunction, select: Callable[[Any], Any], count: int, chunk: int, vectorize: bool | None) -> Any:
+def _staged(
+    case: CaseFunction, select: Callable[[Any], Any], count: int, chunk: int, vectorize: bool | None
+) -> Any:
     one = jaxpr_as_fun(case.program)
     if runs_in_turn(case.program, vectorize):
         return case.outputs(lax.map(lambda row: one(*row), arrays_of(select(np.arange(count)))))
     padded = np.minimum(np.arange(-(-count // chunk) * chunk), count - 1)
-    return case.outputs([output[:count] for output in map_in_blocks(one, chunk, *arrays_of(select(padded)))])
+    return case.outputs(
+        [output[:count] for output in map_in_blocks(one, chunk, *arrays_of(select(padded)))]
+    )
 
 
-def _manifest(case: CaseFunction, cases: Any, select: Callable[[Any], Any], count: int, chunk: int) -> dict[str, Any]:
+def _manifest(
+    case: CaseFunction, cases: Any, select: Callable[[Any], Any], count: int, chunk: int
+) -> dict[str, Any]:
     columns: dict[str, Any] = {}
-    first = jax.tree.map(lambda leaf: on_host(leaf)[0] if eqx.is_array(leaf) else None, select(slice(1)))
-    layout = {"case": describe(first, "case", columns), "result": describe(case.example, "result", columns)}
+    first = jax.tree.map(
+        lambda leaf: on_host(leaf)[0] if eqx.is_array(leaf) else None, select(slice(1))
+    )
+    layout = {
+        "case": describe(first, "case", columns),
+        "result": describe(case.example, "result", columns),
+    }
     axes = list(cases.axes.values()) if isinstance(cases, Grid) else cases
-    program = jax.jit(jaxpr_as_fun(case.program)).trace(*arrays_of(select(0))).lower(lowering_platforms=("cpu",))
+    program = (
+        jax.jit(jaxpr_as_fun(case.program))
+        .trace(*arrays_of(select(0)))
+        .lower(lowering_platforms=("cpu",))
+    )
     identity = {
         "cases": digest(
-            str(layout["case"]), str(cases) if isinstance(cases, Grid) else "", *map(on_host, arrays_of(axes))
+            str(layout["case"]),
+            str(cases) if isinstance(cases, Grid) else "",
+            *map(on_host, arrays_of(axes)),
         ),
-        "computation": digest(str(layout["result"]), program.as_text(), *map(on_host, case.program.consts)),
+        "computation": digest(
+            str(layout["result"]), program.as_text(), *map(on_host, case.program.consts)
+        ),
     }
-    return {"count": count, "chunk": chunk, "identity": identity, "columns": columns, "layout": layout}
+    return {
+        "count": count,
+        "chunk": chunk,
+        "identity": identity,
+        "columns": columns,
+        "layout": layout,
+    }
 
 
 def _through(
-    folder: Folder, compute: Callable[[Iterator[range]], Chunks], arrays_in: Callable[[range], list[Any]]
+    folder: Folder,
+    compute: Callable[[Iterator[range]], Chunks],
+    arrays_in: Callable[[range], list[Any]],
 ) -> Chunks:
     """The chunks that the folder holds whole, and then the others, each once it is stored."""
     missing = []

@@ -27,7 +27,9 @@ class Backend:
         return f"{'native kernels' if self.name == 'native' else 'XLA'}, since {self.reason}"
 
 
-TRANSFORMED = Backend("xla", "it is inside jax.jit, grad or vmap; put jrto.jit around the whole for native kernels")
+TRANSFORMED = Backend(
+    "xla", "it is inside jax.jit, grad or vmap; put jrto.jit around the whole for native kernels"
+)
 _last: Backend | None = None
 
 

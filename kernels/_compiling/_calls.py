@@ -67,14 +67,20 @@ def _call(function: Callable[..., Any], arguments: Any, keywords: Any, kind: _Ki
 
     def remember() -> None:
         # The key is taken afresh, since tracing may change what the function sees, as when it counts its calls.
-        if found is None and (after := signature(call)) is not None and (known is _plain or not _sees_tracers(after)):
+        if (
+            found is None
+            and (after := signature(call)) is not None
+            and (known is _plain or not _sees_tracers(after))
+        ):
             known.keep(after, traced)
 
     if known is not _plain:
         results = traced.staged(*arrays)
         remember()
         report(TRANSFORMED)
-    elif not is_compiled and has_tracers(traced.jaxpr.consts):  # It closes over a value that is being differentiated.
+    elif not is_compiled and has_tracers(
+        traced.jaxpr.consts
+    ):  # It closes over a value that is being differentiated.
         results = jax.jit(jaxpr_as_fun(traced.jaxpr))(*arrays)
         report(TRANSFORMED)
     else:
@@ -86,12 +92,18 @@ def _call(function: Callable[..., Any], arguments: Any, keywords: Any, kind: _Ki
 
 def _sees_tracers(key: Signature) -> bool:
     """Such a call must not outlive the trace that it is part of."""
-    return any(isinstance(held, Same) and isinstance(held.item, jax.core.Tracer) for held in key.seen.objects)
+    return any(
+        isinstance(held, Same) and isinstance(held.item, jax.core.Tracer)
+        for held in key.seen.objects
+    )
 
 
 def _run(traced: Traced, arrays: list[Any], forms: tuple[Any, ...], runs_long: bool) -> list[Any]:
     if traced.executable.backend(traced.trace).name == "native":
-        numbers = [x if eqx.is_array(x) else np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
+        numbers = [
+            x if eqx.is_array(x) else np.asarray(x, form.dtype)
+            for x, form in zip(arrays, forms, strict=True)
+        ]
         return to_device(traced.executable.call(traced.trace, numbers), traced.result_forms)
 
     def compile(jaxpr: Any) -> Callable[..., list[Any]]:
@@ -121,6 +133,8 @@ def jit(fn: Function) -> Function:
 
     @functools.wraps(fn, updated=())
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return _call(fn, arguments, keywords, _Kind(eqx.is_array_like, runs_long=False, is_own=False))
+        return _call(
+            fn, arguments, keywords, _Kind(eqx.is_array_like, runs_long=False, is_own=False)
+        )
 
     return cast(Function, call)

@@ -39,14 +39,23 @@ def _installation() -> str:
     package = sys.modules[__name__.partition(".")[0]]
     folders = {Path(package.__path__[0]), Path(__file__).parent.parent}
     sources = sorted({source for folder in folders for source in folder.rglob("*.py")})
-    versions = sys.version, jax.__version__, eqx.__version__, importlib.metadata.version("llvmlite"), processor()
+    versions = (
+        sys.version,
+        jax.__version__,
+        eqx.__version__,
+        importlib.metadata.version("llvmlite"),
+        processor(),
+    )
     return digest_of(b"".join([repr(versions).encode(), *map(Path.read_bytes, sources)]))
 
 
 def _path(key: Signature | None) -> Path | None:
     if _folder is None or key is None or key.seen.objects or requested_backend() == "xla":
         return None
-    return _folder / f"program-{digest_of(repr((key.seen, key.forms, key.settings, _installation())).encode())}"
+    return (
+        _folder
+        / f"program-{digest_of(repr((key.seen, key.forms, key.settings, _installation())).encode())}"
+    )
 
 
 def restore(key: Signature | None, traced: Traced) -> bool:
@@ -61,7 +70,12 @@ def restore(key: Signature | None, traced: Traced) -> bool:
         outputs, forms = split_arrays(results, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
         executable = Executable(traced.name, for_many_cases=False)
         executable.restore(kernel, break_even)
-        traced.outputs, traced.result_forms, traced.executable, traced.saved = outputs, forms, executable, kernel
+        traced.outputs, traced.result_forms, traced.executable, traced.saved = (
+            outputs,
+            forms,
+            executable,
+            kernel,
+        )
         with contextlib.suppress(OSError):
             path.touch()  # The files that were used last are kept.
         return True
@@ -76,7 +90,10 @@ def save(key: Signature | None, traced: Traced) -> None:
     with contextlib.suppress(Exception):
         if (path := _path(key)) is None:
             return
-        forms = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in traced.result_forms]
+        forms = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+            for x in traced.result_forms
+        ]
         data = pickle.dumps((kernel, traced.executable.break_even, traced.outputs.filled(forms)))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")

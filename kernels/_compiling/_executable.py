@@ -49,7 +49,10 @@ _LIGHT_PROGRAM = 1500
 _HEAVY_PROGRAM = 8000
 
 NATIVE = Backend("native", "they are the quicker for small arrays on a CPU")
-_FORCED = {"native": Backend("native", "they were asked for"), "xla": Backend("xla", "it was asked for")}
+_FORCED = {
+    "native": Backend("native", "they were asked for"),
+    "xla": Backend("xla", "it was asked for"),
+}
 
 
 @contextlib.contextmanager
@@ -72,9 +75,14 @@ def _outside_obstacle() -> str | None:
 
 
 def _lanes_for(survey: Survey, program: Program) -> int:
-    nodes = (node for function in (program.main, *program.functions) for node in function.body.walk())
+    nodes = (
+        node for function in (program.main, *program.functions) for node in function.body.walk()
+    )
     masked_copies = (node.detail[0].size for node in nodes if node.op == "copy" and node.detail[1])
-    if survey.main.heaviest > _HEAVIEST_IN_LANES or max(masked_copies, default=0) > _LONGEST_MASKED_COPY:
+    if (
+        survey.main.heaviest > _HEAVIEST_IN_LANES
+        or max(masked_copies, default=0) > _LONGEST_MASKED_COPY
+    ):
         return 1
     return host_lanes() * (2 if survey.size < _LIGHT_PROGRAM else 1)
 
@@ -103,9 +111,15 @@ class Executable:
     def backend(self, trace: Callable[[], Any]) -> Backend:
         """Chooses, and reports, the back end for the next call."""
         requested = requested_backend()
-        obstacle = None if requested == "xla" else _outside_obstacle() or self._own_obstacle(trace, requested)
+        obstacle = (
+            None
+            if requested == "xla"
+            else _outside_obstacle() or self._own_obstacle(trace, requested)
+        )
         if obstacle and requested == "native":
-            raise ValueError(f"{self.name} cannot run on native kernels, since {obstacle}; use the back end 'auto'")
+            raise ValueError(
+                f"{self.name} cannot run on native kernels, since {obstacle}; use the back end 'auto'"
+            )
         reason = obstacle or self.drawback
         backend = _FORCED.get(requested) or (Backend("xla", reason) if reason else NATIVE)
         if backend != self._last_backend:
@@ -116,7 +130,9 @@ class Executable:
 
     def _own_obstacle(self, trace: Callable[[], Any], requested: str) -> str | None:
         with self._lock:
-            is_forced_at_last = requested == "native" and not (self.kernel or self._program or self.obstacle)
+            is_forced_at_last = requested == "native" and not (
+                self.kernel or self._program or self.obstacle
+            )
             if not self._is_surveyed or is_forced_at_last:
                 jaxpr = trace()
                 try:
@@ -125,7 +141,9 @@ class Executable:
                     self.obstacle = str(error)
                 except Exception as error:  # As when a new JAX has changed a primitive. XLA still gives the answer.
                     _log.info("The native back end failed on %s.", self.name, exc_info=error)
-                    self.obstacle = f"the native back end failed on it ({type(error).__name__}: {error})"
+                    self.obstacle = (
+                        f"the native back end failed on it ({type(error).__name__}: {error})"
+                    )
                 self._is_surveyed = True
         return self.obstacle
 
@@ -138,12 +156,16 @@ class Executable:
             suits_vmap = self._for_many_cases and not survey.main.has_loops
             if survey.size > _LARGEST_EXPANSION:
                 self.drawback = f"it would expand to about {survey.size:,} instructions"
-            elif survey.main.heaviest > (_HEAVIEST_WITHOUT_LOOPS if suits_vmap else _HEAVIEST_EQUATION):
+            elif survey.main.heaviest > (
+                _HEAVIEST_WITHOUT_LOOPS if suits_vmap else _HEAVIEST_EQUATION
+            ):
                 self.drawback = f"it works on large arrays, with {survey.main.heaviest:,} operations in one step"
             if despite_drawback or not self.drawback:
                 self._size, self._program = survey.size, prune(expand(survey))
                 self._lanes = _lanes_for(survey, self._program) if self._for_many_cases else 1
-                self.break_even = _OPTIMISING_SECONDS * survey.size / share_outside_nests(self._program)
+                self.break_even = (
+                    _OPTIMISING_SECONDS * survey.size / share_outside_nests(self._program)
+                )
 
     def _compiled(self, trace: Callable[[], Any], lanes: int, *, optimise: bool) -> Kernel:
         with self._lock, without_collecting():
@@ -158,7 +180,10 @@ class Executable:
                     self._program = None
                 manner = f"optimised, {lanes} at a time" if optimise else "in haste"
                 _log.info(
-                    "Compiled %s to a native kernel in %.2f s (%s).", self.name, time.perf_counter() - started, manner
+                    "Compiled %s to a native kernel in %.2f s (%s).",
+                    self.name,
+                    time.perf_counter() - started,
+                    manner,
                 )
             return kernel
 
@@ -174,23 +199,40 @@ class Executable:
         return results
 
     def map(
-        self, trace: Callable[[], Any], arguments: Sequence[Any], *, expected: int, threads: int, in_lanes: bool
+        self,
+        trace: Callable[[], Any],
+        arguments: Sequence[Any],
+        *,
+        expected: int,
+        threads: int,
+        in_lanes: bool,
     ) -> list[np.ndarray]:
         """The native results for each row of the arguments, which are some of `expected` cases in all."""
         lanes = self._lanes if in_lanes else 1
-        optimise = (expected >= _MANY_CASES and lanes > 1) or (self.kernel is not None and self.kernel.is_optimised)
+        optimise = (expected >= _MANY_CASES and lanes > 1) or (
+            self.kernel is not None and self.kernel.is_optimised
+        )
         if not optimise:
             hasty = self._compiled(trace, 1, optimise=False)
             started = time.perf_counter()
             hasty.map([argument[:1] for argument in arguments], 1)
-            optimise = self._is_worth_optimising((time.perf_counter() - started) * expected / threads)
+            optimise = self._is_worth_optimising(
+                (time.perf_counter() - started) * expected / threads
+            )
         kernel = self._compiled(trace, lanes if optimise else 1, optimise=optimise)
         started = time.perf_counter()
-        order = similar_together(arguments, kernel.lanes) if kernel.lanes > 1 and self._size >= _HEAVY_PROGRAM else None
+        order = (
+            similar_together(arguments, kernel.lanes)
+            if kernel.lanes > 1 and self._size >= _HEAVY_PROGRAM
+            else None
+        )
         if order is None:
             results = kernel.map(arguments, threads)
         else:
             places = np.argsort(order)
-            results = [result[places] for result in kernel.map([rows[order] for rows in arguments], threads)]
+            results = [
+                result[places]
+                for result in kernel.map([rows[order] for rows in arguments], threads)
+            ]
         self._seconds_run += time.perf_counter() - started
         return results

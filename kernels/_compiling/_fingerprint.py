@@ -18,9 +18,13 @@ from jrto.kernels._native._rules import RULES
 # The Hessian of a run takes fourth derivatives of its model, and some rules go on to every order.
 _DEEPEST_RULE = 5
 # Settings that matter only to a later transformation. The rule of `custom_jvp` is traced, and the rest compared.
-_RULE_SETTINGS = frozenset(("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"))
+_RULE_SETTINGS = frozenset(
+    ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy")
+)
 # Types of JAX whose `repr` tells all about them.
-_PRINTABLE = frozenset(("NamedSharding", "UnspecifiedValue", "Mesh", "AbstractMesh", "PRNGImpl", "FTTuple", "KeyTy"))
+_PRINTABLE = frozenset(
+    ("NamedSharding", "UnspecifiedValue", "Mesh", "AbstractMesh", "PRNGImpl", "FTTuple", "KeyTy")
+)
 
 
 class Same:
@@ -71,16 +75,24 @@ class _Printer:
         known = {} if self._enclosing_rules else _KNOWN[self._with_rules]
         if jaxpr not in known:
             printer = _Printer(self._with_rules, self._enclosing_rules)
-            known[jaxpr] = Fingerprint(digest_of(printer._text(jaxpr).encode()), tuple(printer.objects))
+            known[jaxpr] = Fingerprint(
+                digest_of(printer._text(jaxpr).encode()), tuple(printer.objects)
+            )
         self.objects += known[jaxpr].objects
         return known[jaxpr].digest
 
     def _text(self, jaxpr: Jaxpr) -> str:
-        names = {variable: str(number) for number, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+        names = {
+            variable: str(number)
+            for number, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))
+        }
         words = [str(len(jaxpr.constvars)), *(_form(variable.aval) for variable in names)]
 
         def read(atoms: Any) -> list[str]:
-            return [names[atom] if isinstance(atom, Var) else _form(atom.aval) + self.value(atom.val) for atom in atoms]
+            return [
+                names[atom] if isinstance(atom, Var) else _form(atom.aval) + self.value(atom.val)
+                for atom in atoms
+            ]
 
         for equation in jaxpr.eqns:
             words += self._operation(equation)
@@ -99,20 +111,28 @@ class _Printer:
             if key not in _RULE_SETTINGS or name not in RULES:
                 words.append(self.value(setting))
             elif self._with_rules:
-                words.append(self._rule(equation) if key == "jvp_jaxpr_fun" else self.value(setting))
+                words.append(
+                    self._rule(equation) if key == "jvp_jaxpr_fun" else self.value(setting)
+                )
         return words
 
     def _rule(self, equation: JaxprEqn) -> str:
         """A rule that calls its own function, as most do, is traced only once."""
         rule, primal = equation.params["jvp_jaxpr_fun"], _Printer(with_rules=False)
         try:
-            identity = primal.value(equation.params["call_jaxpr"]), primal.objects, rule.debug_info.func_src_info
+            identity = (
+                primal.value(equation.params["call_jaxpr"]),
+                primal.objects,
+                rule.debug_info.func_src_info,
+            )
             if identity in self._enclosing_rules or len(self._enclosing_rules) == _DEEPEST_RULE:
                 return "again"
             jaxpr, constants, zeros = rule.call_wrapped(
                 *[False] * (len(equation.invars) - equation.params["num_consts"])
             )
-        except Exception:  # A rule that fails is reported when it is needed. Until then, nothing equals it.
+        except (
+            Exception
+        ):  # A rule that fails is reported when it is needed. Until then, nothing equals it.
             return self._object(object())
         printer = _Printer(True, (*self._enclosing_rules, identity))
         text = printer.program(jaxpr) + printer.value((constants, zeros))

@@ -21,7 +21,17 @@ from ._fingerprint import Fingerprint, Same
 
 # Their code and globals are taken to stay as they are. A closure or an object of theirs may still hold the user's.
 _LIBRARIES = frozenset(
-    ("jrto", "jax", "jaxlib", "jaxopt", "jaxtyping", "numpy", "equinox", "optax", *sys.stdlib_module_names)
+    (
+        "jrto",
+        "jax",
+        "jaxlib",
+        "jaxopt",
+        "jaxtyping",
+        "numpy",
+        "equinox",
+        "optax",
+        *sys.stdlib_module_names,
+    )
 )
 # In bytes. Beyond this, tracing again is about as quick.
 _LARGEST = 2**25
@@ -50,14 +60,19 @@ class _Names(NamedTuple):
 @functools.lru_cache(1024)
 def _names_in(code: types.CodeType) -> _Names:
     """Those that the code uses, with the functions inside it."""
-    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    inner = [
+        _names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)
+    ]
     instructions = list(dis.get_instructions(code))
-    of_globals = [step.argval for step in instructions if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    of_globals = [
+        step.argval for step in instructions if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    ]
     of_imports = [step.argval for step in instructions if step.opname == "IMPORT_NAME"]
     return _Names(
         of_globals=(*of_globals, *(name for names in inner for name in names.of_globals)),
         of_imports=(*of_imports, *(name for names in inner for name in names.of_imports)),
-        reads_outside=any(map(_READER.fullmatch, code.co_names)) or any(names.reads_outside for names in inner),
+        reads_outside=any(map(_READER.fullmatch, code.co_names))
+        or any(names.reads_outside for names in inner),
     )
 
 
@@ -70,7 +85,11 @@ def _contents(cell: types.CellType) -> list[Any]:
 
 def _function_state(function: types.FunctionType) -> tuple[Any, ...]:
     code, scope = function.__code__, function.__globals__
-    own = function.__defaults__, function.__kwdefaults__, list(map(_contents, function.__closure__ or ()))
+    own = (
+        function.__defaults__,
+        function.__kwdefaults__,
+        list(map(_contents, function.__closure__ or ())),
+    )
     if _is_library(scope.get("__name__")):
         return scope["__name__"], code.co_qualname, code.co_firstlineno, own
     names = _names_in(code)
@@ -83,13 +102,17 @@ def _function_state(function: types.FunctionType) -> tuple[Any, ...]:
 
 def _members(owner: Any) -> dict[str, Any]:
     """Those of a class or a module, without the bookkeeping of Python itself."""
-    is_own = lambda name, value: isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc_"))
+    is_own = lambda name, value: (
+        isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc_"))
+    )
     return {name: value for name, value in vars(owner).items() if is_own(name, value)}
 
 
 def _pickles_in_its_own_way(kind: type) -> bool:
     hooks = "__reduce__", "__reduce_ex__", "__getstate__"
-    return not _is_library(kind.__module__) and any(getattr(kind, hook) is not getattr(object, hook) for hook in hooks)
+    return not _is_library(kind.__module__) and any(
+        getattr(kind, hook) is not getattr(object, hook) for hook in hooks
+    )
 
 
 class _Digest:
@@ -106,14 +129,18 @@ class _Digest:
 class _Walker(pickle.Pickler):
     def __init__(self, digest: _Digest) -> None:
         super().__init__(digest, pickle.HIGHEST_PROTOCOL)
-        self.fast = True  # Or equal strings would be written differently if they were the same object.
+        self.fast = (
+            True  # Or equal strings would be written differently if they were the same object.
+        )
         self.objects: list[Any] = []
         self._seen: dict[Same, int] = {}
 
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, type) and _is_library(item.__module__):
             return NotImplemented
-        if isinstance(item, types.FunctionType | types.ModuleType | type) or not _is_library(type(item).__module__):
+        if isinstance(item, types.FunctionType | types.ModuleType | type) or not _is_library(
+            type(item).__module__
+        ):
             if (key := Same(item)) in self._seen:
                 return int, (self._seen[key],)
             self._seen[key] = len(self._seen)
@@ -127,7 +154,13 @@ class _Walker(pickle.Pickler):
         if isinstance(item, types.FunctionType):
             return _function_state(item)
         if isinstance(item, types.CodeType):
-            return item.co_code, item.co_consts, item.co_names, item.co_varnames, item.co_exceptiontable
+            return (
+                item.co_code,
+                item.co_consts,
+                item.co_names,
+                item.co_varnames,
+                item.co_exceptiontable,
+            )
         if isinstance(item, types.MethodType):
             return item.__func__, item.__self__
         if isinstance(item, types.ModuleType):
@@ -148,7 +181,11 @@ class _Walker(pickle.Pickler):
             self.objects += known.objects
             return (known.digest,)
         if _pickles_in_its_own_way(type(item)):  # That may leave attributes out.
-            return type(item), item.__reduce_ex__(pickle.HIGHEST_PROTOCOL), object.__getstate__(item)
+            return (
+                type(item),
+                item.__reduce_ex__(pickle.HIGHEST_PROTOCOL),
+                object.__getstate__(item),
+            )
         return None
 
 

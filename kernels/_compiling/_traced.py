@@ -42,13 +42,17 @@ class Skeleton(NamedTuple):
 
     def filled(self, arrays: Sequence[Any]) -> Any:
         remaining = iter(arrays)
-        return jax.tree.unflatten(self.layout, [next(remaining) if leaf is None else leaf for leaf in self.leaves])
+        return jax.tree.unflatten(
+            self.layout, [next(remaining) if leaf is None else leaf for leaf in self.leaves]
+        )
 
 
 def split_arrays(tree: Any, is_array: IsArray) -> tuple[Skeleton, list[Any]]:
     leaves, layout = jax.tree.flatten(tree)
     skeleton = Skeleton(layout, tuple(None if is_array(leaf) else leaf for leaf in leaves))
-    return skeleton, [leaf for leaf, kept in zip(leaves, skeleton.leaves, strict=True) if kept is None]
+    return skeleton, [
+        leaf for leaf, kept in zip(leaves, skeleton.leaves, strict=True) if kept is None
+    ]
 
 
 class Call(NamedTuple):
@@ -73,7 +77,9 @@ def signature(call: Call) -> Signature | None:
     if (seen := snapshot(call.skeleton)) is None:
         return None
     functions = tuple(comparable(leaf) for leaf in call.skeleton.leaves if callable(leaf))
-    return Signature(seen, call.forms, tuple(getattr(jax.config, name) for name in _SETTINGS), functions)
+    return Signature(
+        seen, call.forms, tuple(getattr(jax.config, name) for name in _SETTINGS), functions
+    )
 
 
 def name_of(function: Any) -> str:
@@ -83,8 +89,15 @@ def name_of(function: Any) -> str:
 class Traced:
     """A call that is traced when that is first needed. `outputs` is known from then on."""
 
-    def __init__(self, name: str, call: Call, is_output: IsArray, *, for_many_cases: bool = False) -> None:
-        self.name, self._call, self._is_output, self._for_many_cases = name, call, is_output, for_many_cases
+    def __init__(
+        self, name: str, call: Call, is_output: IsArray, *, for_many_cases: bool = False
+    ) -> None:
+        self.name, self._call, self._is_output, self._for_many_cases = (
+            name,
+            call,
+            is_output,
+            for_many_cases,
+        )
         self.outputs: Skeleton
         self.saved: Kernel | None = None  # The kernel that is on disk.
 
@@ -92,7 +105,9 @@ class Traced:
         def flat(*arrays: Any) -> list[Any]:
             function, arguments, keywords = self._call.skeleton.filled(arrays)
             with without_collecting(), unreported():
-                self.outputs, results = split_arrays(function(*arguments, **keywords), self._is_output)
+                self.outputs, results = split_arrays(
+                    function(*arguments, **keywords), self._is_output
+                )
             return results
 
         flat.__name__ = flat.__qualname__ = self.name
@@ -115,12 +130,16 @@ class Traced:
     def executable(self) -> Executable:
         """It is shared by all calls that trace to the same program."""
         key = fingerprint(self.jaxpr, with_rules=False), self._for_many_cases
-        return _executables.get(key, lambda: Executable(self.name, for_many_cases=self._for_many_cases))
+        return _executables.get(
+            key, lambda: Executable(self.name, for_many_cases=self._for_many_cases)
+        )
 
     def trace(self) -> Any:
         return self.jaxpr
 
-    def on_xla(self, variant: Hashable, compile: Callable[[Any], Callable[..., list[Any]]]) -> Callable[..., list[Any]]:
+    def on_xla(
+        self, variant: Hashable, compile: Callable[[Any], Callable[..., list[Any]]]
+    ) -> Callable[..., list[Any]]:
         """`compile(jaxpr)`, or what it gave before for this program and variant."""
         return _xla_programs.get((self.executable, variant), lambda: compile(self.jaxpr))
 
@@ -130,7 +149,9 @@ def to_device(results: Sequence[np.ndarray], forms: Sequence[Any]) -> list[jax.A
 
     def prepared(array: np.ndarray, form: Any) -> Any:
         if not isinstance(form.dtype, np.dtype):
-            return jax.random.wrap_key_data(jax.device_put(array[..., None].view(np.uint32)), impl="threefry2x32")
+            return jax.random.wrap_key_data(
+                jax.device_put(array[..., None].view(np.uint32)), impl="threefry2x32"
+            )
         return array.item() if form.weak_type and not array.ndim else array
 
     return jax.device_put(list(map(prepared, results, forms)))

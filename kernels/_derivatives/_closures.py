@@ -72,12 +72,20 @@ def hoist(
 
     def as_array(*arguments: Array) -> Array:
         result = function(*arguments)
-        if any(jnp.result_type(leaf).kind == "b" for leaf in jax.tree.leaves(result) if eqx.is_array_like(leaf)):
-            raise TypeError("it returns true or false; return a number instead, such as `x - 5` for `x <= 5`")
+        if any(
+            jnp.result_type(leaf).kind == "b"
+            for leaf in jax.tree.leaves(result)
+            if eqx.is_array_like(leaf)
+        ):
+            raise TypeError(
+                "it returns true or false; return a number instead, such as `x - 5` for `x <= 5`"
+            )
         return finish(jnp.asarray(result, examples[0].dtype))
 
     with unreported():
-        closed = jax.make_jaxpr(as_array)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
+        closed = jax.make_jaxpr(as_array)(
+            *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples)
+        )
         return Hoisted([on_device(constant) for constant in closed.consts], _Code(closed.jaxpr))
 
 

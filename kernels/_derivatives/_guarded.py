@@ -41,13 +41,17 @@ def _guarded_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     def call(varied: Any) -> tuple[Any, Any]:
         return eqx.partition(eqx.combine(varied, rest)(), eqx.is_inexact_array)
 
-    is_long = count_equations(primals[0]) > _LONG and sum(map(jnp.size, jax.tree.leaves(varied))) <= _FEW
+    is_long = (
+        count_equations(primals[0]) > _LONG and sum(map(jnp.size, jax.tree.leaves(varied))) <= _FEW
+    )
     floats, linear, others = (_by_jacobian if is_long else _packed)(call, varied)
     result, sound = eqx.combine(floats, others)
     return _batched_alike(result, sound), gated(sound, linear(gated(sound, tangents[0])))
 
 
-def _packed(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Callable[[Any], Any], Any]:
+def _packed(
+    function: Callable[[Any], tuple[Any, Any]], point: Any
+) -> tuple[Any, Callable[[Any], Any], Any]:
     """`jax.linearize`, with the small intermediate values joined in one vector per type.
 
     A loop stores and fetches each kept array by itself, which for a thousand tiny ones costs more than the step.
@@ -56,7 +60,11 @@ def _packed(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any
     kept, layout = jax.tree.flatten(linear)
     groups: dict[Any, list[int]] = {}
     for index, value in enumerate(kept):
-        if isinstance(value, jax.core.Tracer) and 0 < value.size <= _SMALL and not jax.typeof(value).weak_type:
+        if (
+            isinstance(value, jax.core.Tracer)
+            and 0 < value.size <= _SMALL
+            and not jax.typeof(value).weak_type
+        ):
             groups.setdefault(value.dtype, []).append(index)
     members = list(groups.values())
     packs = [jnp.concatenate([kept[index].ravel() for index in indices]) for indices in members]
@@ -66,7 +74,9 @@ def _packed(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any
         for pack, indices in zip(packs, members, strict=True):
             start = 0
             for index in indices:
-                values[index] = lax.slice(pack, (start,), (start + kept[index].size,)).reshape(kept[index].shape)
+                values[index] = lax.slice(pack, (start,), (start + kept[index].size,)).reshape(
+                    kept[index].shape
+                )
                 start += kept[index].size
         return jax.tree.unflatten(layout, values)(tangents)
 
@@ -74,7 +84,9 @@ def _packed(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any
     return result, partial(jax.checkpoint(apply, prevent_cse=False), packs), others
 
 
-def _by_jacobian(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Callable[[Any], Any], Any]:
+def _by_jacobian(
+    function: Callable[[Any], tuple[Any, Any]], point: Any
+) -> tuple[Any, Callable[[Any], Any], Any]:
     """`jax.linearize` through the whole Jacobian, in forward mode.
 
     That takes longer to run, but keeps one matrix in place of every intermediate value. XLA's compile time is
@@ -91,6 +103,8 @@ def _by_jacobian(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tupl
     def linear(tangents: Any) -> Any:
         changes = ravel_pytree(result)[1](jacobian @ ravel_pytree(tangents)[0])
         # JAX cannot transpose a batched change in an empty array.
-        return jax.tree.map(lambda change: change if change.size else jnp.zeros(change.shape, change.dtype), changes)
+        return jax.tree.map(
+            lambda change: change if change.size else jnp.zeros(change.shape, change.dtype), changes
+        )
 
     return result, linear, others

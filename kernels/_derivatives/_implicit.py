@@ -9,7 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jrto.kernels._linalg._dense import solve
-from jrto.kernels._linalg._small import divide, dot, mark_largest, matvec, norm, outer, pick, precision, repeat, vecmat
+from jrto.kernels._linalg._small import (
+    divide,
+    dot,
+    mark_largest,
+    matvec,
+    norm,
+    outer,
+    pick,
+    precision,
+    repeat,
+    vecmat,
+)
 from jrto.kernels._trees import frozen, gated
 
 Function = Callable[[Array], Array]
@@ -28,7 +39,9 @@ def implicit_root(residual: Function, root: Array, solved: Array) -> Array:
 def _implicit_root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     residual, _, solved = primals
     root = implicit_root(*primals)
-    _, change = eqx.filter_jvp(lambda function: function(root), (residual,), (gated(solved, tangents[0]),))
+    _, change = eqx.filter_jvp(
+        lambda function: function(root), (residual,), (gated(solved, tangents[0]),)
+    )
     if change is None:
         return root, jnp.zeros_like(root)
     return root, gated(solved, -solve(jax.jacfwd(residual)(root), change))
@@ -53,7 +66,9 @@ class _Stationarity(eqx.Module):
         values, pull_back = jax.vjp(rows, x)
         (gradient,) = pull_back(self.held + vecmat(packed, self.slots))
         used = jnp.any(self.slots != 0, axis=1)
-        return jnp.concatenate([gradient * self.scale, jnp.where(used, matvec(self.slots, values), packed)])
+        return jnp.concatenate(
+            [gradient * self.scale, jnp.where(used, matvec(self.slots, values), packed)]
+        )
 
 
 class Kkt(NamedTuple):
@@ -97,12 +112,16 @@ def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
         program, lower, upper = statement
         bound = jnp.where(binding[-n:], jnp.where(at.multipliers[-n:] < 0, lower, upper), 0)
         conditions = _Stationarity(program, bound, at.scale, weights, slots, held)
-        x, packed = jnp.split(implicit_root(conditions, jnp.append(at.x, matvec(slots, normalised)), at.solved), 2)
+        x, packed = jnp.split(
+            implicit_root(conditions, jnp.append(at.x, matvec(slots, normalised)), at.solved), 2
+        )
         return x, ((held + vecmat(packed, slots)) * weights / weights[0])[1:]
 
     _, change = eqx.filter_jvp(solution, primals[:1], tangents[:1])
     result = _minimum(*primals)
-    return result, tuple(jnp.zeros_like(r) if c is None else c for r, c in zip(result, change, strict=True))
+    return result, tuple(
+        jnp.zeros_like(r) if c is None else c for r, c in zip(result, change, strict=True)
+    )
 
 
 def _independent(normals: Array, eligible: Array, preferred: Array) -> Array:
@@ -119,4 +138,6 @@ def _independent(normals: Array, eligible: Array, preferred: Array) -> Array:
         return rest, slots | ((jnp.arange(n) == k)[:, None] & marked[None, :])
 
     directions = normals * divide(1.0, norm(normals))[:, None]
-    return repeat(n, extend, (directions, jnp.zeros((n, len(normals)), bool)))[1].astype(normals.dtype)
+    return repeat(n, extend, (directions, jnp.zeros((n, len(normals)), bool)))[1].astype(
+        normals.dtype
+    )

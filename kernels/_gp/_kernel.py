@@ -20,7 +20,10 @@ class SEARD(eqx.Module):
     def __init__(self, variance: Any, lengthscales: Any) -> None:
         self.lengthscales = as_vector(lengthscales, "lengthscales")
         self.variance = as_floats(variance, "variance", (), self.lengthscales.dtype)
-        for name, value in (("variance", known(self.variance)), ("lengthscales", known(self.lengthscales))):
+        for name, value in (
+            ("variance", known(self.variance)),
+            ("lengthscales", known(self.lengthscales)),
+        ):
             if value is not None and not np.all((value > 0) & np.isfinite(value)):
                 raise ValueError(f"{name} must be positive and finite, got {value}")
 
@@ -30,5 +33,11 @@ class SEARD(eqx.Module):
 
     def _covariance(self, a: Array, at_a: Array, b: Array, at_b: Array) -> Array:
         """The covariance of two observations. Each weighs the value, and then the gradient, at its point."""
-        gap, along_a, along_b = (a - b) / self.lengthscales, at_a[1:] / self.lengthscales, at_b[1:] / self.lengthscales
-        return self(a, b) * ((at_a[0] - dot(along_a, gap)) * (at_b[0] + dot(along_b, gap)) + dot(along_a, along_b))
+        gap, along_a, along_b = (
+            (a - b) / self.lengthscales,
+            at_a[1:] / self.lengthscales,
+            at_b[1:] / self.lengthscales,
+        )
+        return self(a, b) * (
+            (at_a[0] - dot(along_a, gap)) * (at_b[0] + dot(along_b, gap)) + dot(along_a, along_b)
+        )

@@ -35,7 +35,9 @@ def _gram(kernel: SEARD, a: Array, at_a: Array, b: Array, at_b: Array) -> Array:
 def _noisy_gram(kernel: SEARD, data: Observations) -> Array:
     used, gram = jnp.isfinite(data.variance), _gram(kernel, *data[:2], *data[:2])
     # The floor lets repeated and noise-free points through, and leaves all others exact.
-    noise = jnp.maximum(jnp.where(used, data.variance, 0), precision(gram, 0.72) * jnp.diagonal(gram))
+    noise = jnp.maximum(
+        jnp.where(used, data.variance, 0), precision(gram, 0.72) * jnp.diagonal(gram)
+    )
     return gram + jnp.diag(jnp.where(used, noise, 1))
 
 
@@ -67,16 +69,26 @@ class GaussianProcess(eqx.Module):
         y, x = as_vector(y, "y", dtype=dtype), as_floats(x, "x", dtype=dtype)
         n = lengths.size if lengths.size > 1 or x.ndim != 2 else x.shape[1]
         x = as_floats(x[:, None] if x.ndim == n == 1 else x, "x", (y.size, n))
-        directions = jnp.zeros_like(x) if directions is None else as_floats(directions, "directions", dtype=dtype)
-        directions = as_floats(directions[:, None] if directions.ndim == n == 1 else directions, "directions", x.shape)
+        directions = (
+            jnp.zeros_like(x)
+            if directions is None
+            else as_floats(directions, "directions", dtype=dtype)
+        )
+        directions = as_floats(
+            directions[:, None] if directions.ndim == n == 1 else directions, "directions", x.shape
+        )
         variance = as_floats(variance, "variance", dtype=dtype)
         if (numbers := known(variance)) is not None and not np.all(numbers >= 0):
             raise ValueError(f"variance must be zero or more, got {numbers}")
         variance = (
-            jnp.broadcast_to(variance, y.shape) if variance.ndim == 0 else as_vector(variance, "variance", y.size)
+            jnp.broadcast_to(variance, y.shape)
+            if variance.ndim == 0
+            else as_vector(variance, "variance", y.size)
         )
         is_value = jnp.all(directions == 0, axis=1, keepdims=True).astype(dtype)
-        data = _masked(Observations(x, jnp.concatenate([is_value, directions], axis=1), y, variance))
+        data = _masked(
+            Observations(x, jnp.concatenate([is_value, directions], axis=1), y, variance)
+        )
         for name, rows in zip(("x", "directions", "y"), map(known, data), strict=False):
             if rows is not None and not np.isfinite(rows).all():
                 raise ValueError(f"{name} must be finite in every row whose variance is")
@@ -105,10 +117,18 @@ class GaussianProcess(eqx.Module):
         if self._data is None:
             return jnp.zeros_like(self.kernel.variance)
         count = jnp.sum(jnp.isfinite(self._data.variance), dtype=self.kernel.variance.dtype)
-        return -gaussian_misfit(_noisy_gram(self.kernel, self._data), self._data.y) - count * np.log(2 * np.pi) / 2
+        return (
+            -gaussian_misfit(_noisy_gram(self.kernel, self._data), self._data.y)
+            - count * np.log(2 * np.pi) / 2
+        )
 
     def fit(
-        self, *, prior: SEARD | None = None, spread: Any = 3.0, fit_variance: bool = True, steps: int = 50
+        self,
+        *,
+        prior: SEARD | None = None,
+        spread: Any = 3.0,
+        fit_variance: bool = True,
+        steps: int = 50,
     ) -> "GaussianProcess":
         """The process with the most probable hyperparameters, found by L-BFGS from its own.
 
@@ -118,11 +138,16 @@ class GaussianProcess(eqx.Module):
         if self._data is None:
             raise ValueError("fit needs observations: call condition first")
         spread = as_floats(spread, "spread", (), self.kernel.variance.dtype)
-        return posterior(fitted(self.kernel, self._data, prior or self.kernel, spread, fit_variance, steps), self._data)
+        return posterior(
+            fitted(self.kernel, self._data, prior or self.kernel, spread, fit_variance, steps),
+            self._data,
+        )
 
     def _point(self, x: Any) -> Array:
         size = self.kernel.lengthscales.size if self._data is None else self._data.x.shape[1]
-        return as_vector(x, "x", None if self._data is None and size == 1 else size, self.kernel.variance.dtype)
+        return as_vector(
+            x, "x", None if self._data is None and size == 1 else size, self.kernel.variance.dtype
+        )
 
     def _predict(self, x: Array, weights: Array) -> tuple[Array, Array]:
         """The joint posterior of the quantities that `weights` describes, as in `Observations`."""
@@ -141,7 +166,9 @@ def posterior(kernel: SEARD, data: Observations) -> GaussianProcess:
 
 
 @compiled
-def fitted(start: SEARD, data: Observations, prior: SEARD, spread: Array, fit_variance: bool, steps: int) -> SEARD:
+def fitted(
+    start: SEARD, data: Observations, prior: SEARD, spread: Array, fit_variance: bool, steps: int
+) -> SEARD:
     """The most probable kernel: see `GaussianProcess.fit`. It has no derivative."""
     start, data, prior, spread = frozen((start, _masked(data), prior, spread))
     n = data.x.shape[1]
@@ -155,13 +182,24 @@ def fitted(start: SEARD, data: Observations, prior: SEARD, spread: Array, fit_va
         return SEARD(values[n] ** 2 if fit_variance else start.variance, values[:n])
 
     def misfit(deviations: Array) -> Array:
-        total = gaussian_misfit(_noisy_gram(kernel_at(deviations), data), data.y) + deviations @ deviations / 2
+        total = (
+            gaussian_misfit(_noisy_gram(kernel_at(deviations), data), data.y)
+            + deviations @ deviations / 2
+        )
         return total / (1 + jnp.sum(jnp.isfinite(data.variance), dtype=total.dtype)) / spread
 
     # A sine keeps the bounds. L-BFGS-B would, but it calls LAPACK, which can deadlock in a batch.
     bounded = lambda free: 3 * jnp.sin(free / 3)
-    first = 3 * jnp.arcsin(jnp.clip((logarithms(start) - logarithms(prior)) / spread / 3, -0.99, 0.99))
-    solver = lbfgs(lambda free: misfit(bounded(free)), maxiter=steps, tol=1e-3, linesearch="backtracking", maxls=8)
+    first = 3 * jnp.arcsin(
+        jnp.clip((logarithms(start) - logarithms(prior)) / spread / 3, -0.99, 0.99)
+    )
+    solver = lbfgs(
+        lambda free: misfit(bounded(free)),
+        maxiter=steps,
+        tol=1e-3,
+        linesearch="backtracking",
+        maxls=8,
+    )
     found = solver.run(first)
     is_sound = jnp.isfinite(found.state.value) & jnp.isfinite(found.params).all()
     return kernel_at(bounded(jnp.where(is_sound, found.params, first)))

@@ -29,14 +29,24 @@ def inverse_factor(matrix: Array) -> Array:
         def eliminate_row(i: Array, panel: Array) -> Array:
             row = panel[i] * lax.rsqrt(jnp.maximum(panel[i, start + i], floors[start + i]))
             below = jnp.where(rows > i, lax.dynamic_slice_in_dim(row, start, block), 0)
-            return jnp.where((rows == i)[:, None], row[None, :], panel - below[:, None] * row[None, :])
+            return jnp.where(
+                (rows == i)[:, None], row[None, :], panel - below[:, None] * row[None, :]
+            )
 
-        panel = lax.fori_loop(0, block, eliminate_row, lax.dynamic_slice_in_dim(table, start, block))
+        panel = lax.fori_loop(
+            0, block, eliminate_row, lax.dynamic_slice_in_dim(table, start, block)
+        )
         later = jnp.where(jnp.arange(size)[None, :] >= start + block, panel[:, :size], 0)
-        return lax.dynamic_update_slice_in_dim(table - jnp.matmul(later.T, panel, precision="highest"), panel, start, 0)
+        return lax.dynamic_update_slice_in_dim(
+            table - jnp.matmul(later.T, panel, precision="highest"), panel, start, 0
+        )
 
     table = jnp.concatenate([padded, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(0, size // block, eliminate_block, table)[:n, size : size + n] if n else matrix
+    return (
+        lax.fori_loop(0, size // block, eliminate_block, table)[:n, size : size + n]
+        if n
+        else matrix
+    )
 
 
 @inverse_factor.defjvp
@@ -44,7 +54,8 @@ def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     factor = inverse_factor(*primals)
     change = factor @ tangents[0] @ factor.T
     return factor, -(
-        change * (jnp.tri(len(factor), dtype=factor.dtype) - jnp.eye(len(factor), dtype=factor.dtype) / 2)
+        change
+        * (jnp.tri(len(factor), dtype=factor.dtype) - jnp.eye(len(factor), dtype=factor.dtype) / 2)
     ) @ factor
 
 
@@ -56,9 +67,13 @@ def gaussian_misfit(matrix: Array, y: Array) -> Array:
 
 
 @gaussian_misfit.defjvp
-def _gaussian_misfit_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _gaussian_misfit_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     factor, y = inverse_factor(primals[0]), primals[1]
     whitened = factor @ y
     weights = whitened @ factor
     value = jnp.sum(whitened**2) / 2 - jnp.sum(jnp.log(jnp.diagonal(factor)))
-    return value, jnp.sum((factor.T @ factor - jnp.outer(weights, weights)) * tangents[0]) / 2 + weights @ tangents[1]
+    return value, jnp.sum(
+        (factor.T @ factor - jnp.outer(weights, weights)) * tangents[0]
+    ) / 2 + weights @ tangents[1]

@@ -7,10 +7,10 @@ from jaxtyping import Array
 from ._small import (
     divide,
     dot,
-    magnitude,
     mark_largest,
     matmul,
     matvec,
+    max_norm,
     outer,
     pick,
     precision,
@@ -24,7 +24,7 @@ def inverse(matrix: Array) -> Array:
     n = len(matrix)
     if n == 1:
         return divide(1.0, matrix)
-    row_scale = divide(1.0, magnitude(matrix))
+    row_scale = divide(1.0, max_norm(matrix))
     matrix = matrix * row_scale[:, None]
     if n == 2:
         (a, b), (c, d) = matrix
@@ -32,7 +32,10 @@ def inverse(matrix: Array) -> Array:
         # Rank one: the transpose over its squared norm is the pseudo-inverse.
         singular = a * d == b * c
         determinant = jnp.where(singular, a * a + b * b + c * c + d * d, a * d - b * c)
-        return jnp.where(singular, matrix.T, adjugate) * (divide(1.0, determinant) * row_scale)[None, :]
+        return (
+            jnp.where(singular, matrix.T, adjugate)
+            * (divide(1.0, determinant) * row_scale)[None, :]
+        )
 
     def eliminate(column: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivot_column = carry
@@ -67,18 +70,22 @@ def whiten(matrix: Array, floor: Array) -> tuple[Array, Array]:
     """
     n = len(matrix)
     positions = jnp.arange(n)
-    bound = jnp.maximum(magnitude(jnp.diagonal(matrix)), magnitude(matrix.ravel()) / n) + floor
+    bound = jnp.maximum(max_norm(jnp.diagonal(matrix)), max_norm(matrix.ravel()) / n) + floor
 
     def eliminate(j: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, factor, definite = carry
         column = jnp.where(positions > j, rest[j], 0)
-        pivot = jnp.maximum(jnp.maximum(jnp.abs(rest[j, j]), floor), magnitude(column) ** 2 / bound)
+        pivot = jnp.maximum(jnp.maximum(jnp.abs(rest[j, j]), floor), max_norm(column) ** 2 / bound)
         scaled = factor[j] * jax.lax.rsqrt(pivot)
-        factor = jnp.where((positions == j)[:, None], scaled[None, :], factor - outer(column / pivot, factor[j]))
+        factor = jnp.where(
+            (positions == j)[:, None], scaled[None, :], factor - outer(column / pivot, factor[j])
+        )
         definite &= rest[j, j] >= pivot * (1 - precision(matrix, 0.5))
         return rest - outer(column / pivot, column), factor, definite
 
-    _, factor, definite = repeat(n, eliminate, (matrix, jnp.eye(n, dtype=matrix.dtype), jnp.array(True)))
+    _, factor, definite = repeat(
+        n, eliminate, (matrix, jnp.eye(n, dtype=matrix.dtype), jnp.array(True))
+    )
     return factor, definite
 
 
@@ -106,13 +113,16 @@ def pseudo_inverse(matrix: Array, floors: Array) -> Array:
 
     def extend(k: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, weights, duals = carry
-        rest = jnp.where((magnitude(rest) > floors)[:, None], rest, 0)
+        rest = jnp.where((max_norm(rest) > floors)[:, None], rest, 0)
         row = pick(mark_largest(dot(rest, rest)), rest)
         dual = divide(row, dot(row, row))
         column, slot = matvec(rest, dual), (slots == k).astype(matrix.dtype)
         return rest - outer(column, row), weights + outer(slot, column), duals + outer(dual, slot)
 
-    blank = jnp.zeros((rank, len(matrix)), matrix.dtype), jnp.zeros((matrix.shape[1], rank), matrix.dtype)
+    blank = (
+        jnp.zeros((rank, len(matrix)), matrix.dtype),
+        jnp.zeros((matrix.shape[1], rank), matrix.dtype),
+    )
     _, weights, duals = repeat(rank, extend, (matrix, *blank))
-    unused = jnp.diag((magnitude(weights) == 0).astype(matrix.dtype))
+    unused = jnp.diag((max_norm(weights) == 0).astype(matrix.dtype))
     return matmul(duals, matmul(inverse(matmul(weights, weights.T) + unused), weights))

@@ -20,7 +20,9 @@ _SHORT_AXIS = 8
 _SHORT_LOOP = 4
 
 
-def _reduction(combine: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[..., Array]:
+def _reduction(
+    combine: Callable[[Array, Array], Array], reduce: Callable[..., Array]
+) -> Callable[..., Array]:
     @functools.partial(jax.jit, static_argnames="axis", inline=True)
     def along(x: Array, axis: int = -1) -> Array:
         axis %= x.ndim
@@ -39,7 +41,7 @@ any_of = _reduction(lax.bitwise_or, jnp.any)
 all_of = _reduction(lax.bitwise_and, jnp.all)
 
 
-def magnitude(x: Array) -> Array:
+def max_norm(x: Array) -> Array:
     """The largest absolute entry along the last axis; zero if there is none."""
     return largest(jnp.abs(x)) if x.shape[-1] else jnp.zeros(x.shape[:-1], x.dtype)
 
@@ -81,7 +83,10 @@ def mark_largest(scores: Array) -> Array:
     best, position = lax.slice(scores, (0,), (1,)), jnp.zeros(1, jnp.int32)
     for index in range(1, scores.size):
         score = lax.slice(scores, (index,), (index + 1,))
-        best, position = lax.max(best, score), lax.select(score > best, jnp.full(1, index, jnp.int32), position)
+        best, position = (
+            lax.max(best, score),
+            lax.select(score > best, jnp.full(1, index, jnp.int32), position),
+        )
     return positions == position
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jrto.kernels._trees import update_if
 
 from ._dense import is_positive_definite
-from ._small import divide, magnitude, mark_largest, matmul, matvec, norm, outer, pick, precision
+from ._small import divide, mark_largest, matmul, matvec, max_norm, norm, outer, pick, precision
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -16,13 +16,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     matrix = lax.stop_gradient(matrix)
     n = len(matrix)
     identity = jnp.eye(n, dtype=matrix.dtype)
-    negligible = precision(matrix) * magnitude(matrix.ravel())
+    negligible = precision(matrix) * max_norm(matrix.ravel())
 
     def off_diagonal(rotated: Array) -> Array:
-        return magnitude(rotated * (1 - identity))
+        return max_norm(rotated * (1 - identity))
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return (magnitude(off_diagonal(carry[0])) > negligible) & (carry[2] < 20 * n * n)
+        return (max_norm(off_diagonal(carry[0])) > negligible) & (carry[2] < 20 * n * n)
 
     def rotate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rotated, vectors, count = carry
@@ -64,10 +64,14 @@ def _absolute_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
         return matmul(a, b) + matmul(b, a)
 
     def solve(_: object, right: Array) -> Array:
-        return matmul(vectors, matmul(weights * matmul(vectors.T, matmul(right, vectors)), vectors.T))
+        return matmul(
+            vectors, matmul(weights * matmul(vectors.T, matmul(right, vectors)), vectors.T)
+        )
 
     right = anticommute(matrix, tangents[0])
-    return result, lax.custom_linear_solve(lambda x: anticommute(result, x), right, solve, symmetric=True)
+    return result, lax.custom_linear_solve(
+        lambda x: anticommute(result, x), right, solve, symmetric=True
+    )
 
 
 def curvature_lift(matrix: Array, floor: Array) -> Array:

@@ -31,7 +31,10 @@ def _minimum(a: Any, b: Any) -> Any:
 
 
 _FOLDS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor", "lt", "le", "eq", "ne")},
+    **{
+        name: getattr(operator, name)
+        for name in ("add", "sub", "mul", "neg", "abs", "xor", "lt", "le", "eq", "ne")
+    },
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
@@ -68,7 +71,9 @@ class Arithmetic(Builder):
     """Integer division and shifts are those of the processor: `_rules` guards their edge cases."""
 
     def _folded(self, op: str, type: Type, *args: Node) -> Node:
-        return self.constant(type, _FOLDS[op](*[arg.type.dtype.type(arg.detail) for arg in args]).item())
+        return self.constant(
+            type, _FOLDS[op](*[arg.type.dtype.type(arg.detail) for arg in args]).item()
+        )
 
     def unary(self, op: str, x: Node) -> Node:
         if x.op == "constant":
@@ -123,7 +128,12 @@ class Arithmetic(Builder):
             return constant
         if op == "max" and is_float and value <= 0 and _has_no_sign(x):
             return x
-        if op == "div" and is_float and abs(math.frexp(value)[0]) == 0.5 and 1e-30 < abs(value) < 1e30:
+        if (
+            op == "div"
+            and is_float
+            and abs(math.frexp(value)[0]) == 0.5
+            and 1e-30 < abs(value) < 1e30
+        ):
             return self.mul(x, 1 / value)  # A power of two has an exact reciprocal.
         if op in ("eq", "ne") and x.op == "convert" and x.args[0].type is BOOL and value in (0, 1):
             flag = x.args[0]
@@ -147,7 +157,10 @@ class Arithmetic(Builder):
             if_false = if_false.args[2]
         if if_true is if_false:
             return if_true
-        if_true, if_false = self._unguarded(if_true, condition, 1), self._unguarded(if_false, condition, 2)
+        if_true, if_false = (
+            self._unguarded(if_true, condition, 1),
+            self._unguarded(if_false, condition, 2),
+        )
         return self.pure("select", if_true.type, (condition, if_true, if_false))
 
     def _unguarded(self, x: Node, condition: Node, side: int) -> Node:
@@ -155,7 +168,11 @@ class Arithmetic(Builder):
         guard = x.args[-1] if x.op in ("div", "sqrt") and x.type.kind == "f" else None
         if guard is None or guard.op != "select" or guard.args[0] is not condition:
             return x
-        return self.div(x.args[0], guard.args[side]) if x.op == "div" else self.unary("sqrt", guard.args[side])
+        return (
+            self.div(x.args[0], guard.args[side])
+            if x.op == "div"
+            else self.unary("sqrt", guard.args[side])
+        )
 
     def convert(self, x: Node, type: Type) -> Node:
         """As in XLA, a float that no integer of the type can hold becomes the nearest, and NaN zero."""

@@ -35,7 +35,9 @@ class Lazy:
     element: Element
     cost: int = 0
     memory: Node | None = None
-    views: int = 0  # How many views in a row lead to it. They cost nothing, but each takes Python's stack.
+    views: int = (
+        0  # How many views in a row lead to it. They cost nothing, but each takes Python's stack.
+    )
 
 
 Value = np.ndarray | Lazy
@@ -72,12 +74,16 @@ class Arrays:
 
     def constant(self, values: np.ndarray, type: Type) -> Value:
         if self.is_small(values.shape):
-            return scalars([self.code.constant(type, value) for value in values.ravel().tolist()], values.shape)
+            return scalars(
+                [self.code.constant(type, value) for value in values.ravel().tolist()], values.shape
+            )
         return dataclasses.replace(self._lazy(self._table(values, type), values.shape), memory=None)
 
     def _table(self, values: np.ndarray, type: Type) -> Node:
         flat = np.array(values, type.dtype).ravel()
-        buffer = self._tables.setdefault((type, flat.tobytes()), Buffer(type, flat.size, values=flat))
+        buffer = self._tables.setdefault(
+            (type, flat.tobytes()), Buffer(type, flat.size, values=flat)
+        )
         return self.code.contents(buffer)
 
     def generate(self, shape: Shape, type: Type, element: Element, cost: int = 0) -> Value:
@@ -88,12 +94,16 @@ class Arrays:
         lazy = Lazy(shape, type, element, cost)
         return self.settled(lazy) if cost > _LONGEST_FUSION else lazy
 
-    def map(self, function: Callable[..., Node], type: Type, shape: Shape, *operands: Value) -> Value:
+    def map(
+        self, function: Callable[..., Node], type: Type, shape: Shape, *operands: Value
+    ) -> Value:
         """`function` of each element. An operand may have no axes, or axes of length one."""
         if self.is_small(shape):
             if 0 in shape:
                 return np.empty(shape, object)
-            columns = [nodes_of(x if x.shape == shape else np.broadcast_to(x, shape)) for x in operands]  # type: ignore[arg-type]
+            columns = [
+                nodes_of(x if x.shape == shape else np.broadcast_to(x, shape)) for x in operands
+            ]  # type: ignore[arg-type]
             return scalars(map(function, *columns), shape)
         spread = [self.broadcast(x, shape, range(len(x.shape))) for x in operands]
 
@@ -128,7 +138,9 @@ class Arrays:
         if math.prod(x.shape) < math.prod(shape):
             x = self.settled(x)  # Or each element would be computed again for each repeat.
         kept = [(axis, length > 1) for axis, length in zip(axes, x.shape, strict=True)]
-        return self.view(x, shape, lambda index: tuple(index[axis] if varies else 0 for axis, varies in kept))
+        return self.view(
+            x, shape, lambda index: tuple(index[axis] if varies else 0 for axis, varies in kept)
+        )
 
     def transpose(self, x: Value, order: Sequence[int]) -> Value:
         if isinstance(x, np.ndarray):
@@ -141,12 +153,16 @@ class Arrays:
         if x.shape == shape:
             return x
         old_axes, new_axes = ([axis for axis, n in enumerate(s) if n > 1] for s in (x.shape, shape))
-        only_adds_or_drops_axes = [x.shape[axis] for axis in old_axes] == [shape[axis] for axis in new_axes]
+        only_adds_or_drops_axes = [x.shape[axis] for axis in old_axes] == [
+            shape[axis] for axis in new_axes
+        ]
         if x.memory is not None or not only_adds_or_drops_axes:
             return self._lazy(self.stored(x), shape)
         moved = dict(zip(old_axes, new_axes, strict=True))
         return self.view(
-            x, shape, lambda index: tuple(index[moved[a]] if a in moved else 0 for a in range(len(x.shape)))
+            x,
+            shape,
+            lambda index: tuple(index[moved[a]] if a in moved else 0 for a in range(len(x.shape))),
         )
 
     def row(self, x: Value, position: Position, axis: int = 0) -> Value:
@@ -195,7 +211,12 @@ class Arrays:
         return moving or code.constant(INT64, 0), fixed
 
     def fold(
-        self, shape: Shape, step: Callable[[Index, list[Node]], list[Node]], first: list[Node], *, unrolled: bool
+        self,
+        shape: Shape,
+        step: Callable[[Index, list[Node]], list[Node]],
+        first: list[Node],
+        *,
+        unrolled: bool,
     ) -> list[Node]:
         """Applies `step(index, values)` for every index in turn, starting from `first`."""
         if unrolled or 0 in shape:
@@ -208,7 +229,9 @@ class Arrays:
                 return step(outer, values)
             if (count := shape[len(outer)]) == 1:
                 return inner((*outer, 0), values)
-            return self.code.repeat(count, lambda counter, carried: inner((*outer, counter), carried), values)
+            return self.code.repeat(
+                count, lambda counter, carried: inner((*outer, counter), carried), values
+            )
 
         return inner((), first)
 
@@ -219,7 +242,9 @@ class Arrays:
 
         self.fold(shape, step, [], unrolled=unrolled)
 
-    def write(self, buffer: Buffer, shape: Shape, x: Value, target: Callable[[Index], Index] = tuple) -> None:
+    def write(
+        self, buffer: Buffer, shape: Shape, x: Value, target: Callable[[Index], Index] = tuple
+    ) -> None:
         """Stores each element of `x` at `target(index)` of an array of that shape."""
         if isinstance(x, Lazy) and x.memory is not None and target is tuple:
             self.code.copy(buffer, x.memory, masked=False)
@@ -234,7 +259,9 @@ class Arrays:
         """Memory that holds a value which is not empty."""
         if isinstance(x, Lazy) and x.memory is not None:
             return x.memory
-        buffer = self.code.buffer(x.type if isinstance(x, Lazy) else x.flat[0].type, math.prod(x.shape))
+        buffer = self.code.buffer(
+            x.type if isinstance(x, Lazy) else x.flat[0].type, math.prod(x.shape)
+        )
         self.write(buffer, x.shape, x)
         return self.code.contents(buffer)
 
@@ -242,10 +269,18 @@ class Arrays:
         if not self.is_small(shape):
             return self._lazy(memory, shape)
         zero = self.code.constant(INT64, 0)
-        return scalars([self.code.load(memory, (zero, offset)) for offset in range(math.prod(shape))], shape)
+        return scalars(
+            [self.code.load(memory, (zero, offset)) for offset in range(math.prod(shape))], shape
+        )
 
     def _lazy(self, memory: Node, shape: Shape) -> Lazy:
-        return Lazy(shape, memory.type, lambda index: self.code.load(memory, self.address(index, shape)), 0, memory)
+        return Lazy(
+            shape,
+            memory.type,
+            lambda index: self.code.load(memory, self.address(index, shape)),
+            0,
+            memory,
+        )
 
     def settled(self, x: Value) -> Value:
         """The same value in a form that costs nothing to read again."""

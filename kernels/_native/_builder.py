@@ -28,7 +28,9 @@ class Builder:
         key = type, struct.pack("d", value) if is_ambiguous else value
         node = self._constants.get(key)
         if node is None:
-            node = self._constants[key] = Node("constant", type, (), type.dtype.type(value).item(), self._everywhere)
+            node = self._constants[key] = Node(
+                "constant", type, (), type.dtype.type(value).item(), self._everywhere
+            )
         return node
 
     def pure(self, op: str, type: Type, args: tuple[Node, ...], detail: Any = None) -> Node:
@@ -107,7 +109,9 @@ class Builder:
 
     def store(self, buffer: Buffer, address: Address, value: Node) -> None:
         index, offset = address
-        buffer.writers.append(self.statement("store", buffer.type, (value, index), (buffer, offset)))
+        buffer.writers.append(
+            self.statement("store", buffer.type, (value, index), (buffer, offset))
+        )
 
     def copy(self, buffer: Buffer, memory: Node, *, masked: bool) -> None:
         """Fills a buffer from another. If `masked`, the lanes that are idle here keep their values."""
@@ -121,18 +125,24 @@ class Builder:
         block.body.is_open = False
         self.scope.nodes.append(node)
 
-    def when(self, condition: Node, body: Callable[[], list[Node]], otherwise: Sequence[Node]) -> list[Node]:
+    def when(
+        self, condition: Node, body: Callable[[], list[Node]], otherwise: Sequence[Node]
+    ) -> list[Node]:
         """`body()` where the condition holds, and `otherwise` elsewhere. The body is skipped if no lane needs it."""
         if condition.op == "constant":
             return body() if condition.detail else list(otherwise)
         assumed = self.assumed
-        self.assumed = assumed | ({condition.args[0]: False} if condition.op == "not" else {condition: True})
+        self.assumed = assumed | (
+            {condition.args[0]: False} if condition.op == "not" else {condition: True}
+        )
         with self._block("when", Block(Scope(self.scope))) as branch:
             branch.args = (condition,)
             values = body()
         self.assumed = assumed
         return [
-            value if value is other else self.statement("result", value.type, (branch, value, other))
+            value
+            if value is other
+            else self.statement("result", value.type, (branch, value, other))
             for value, other in zip(values, otherwise, strict=True)
         ]
 
@@ -145,23 +155,33 @@ class Builder:
         is_interruptible: bool = False,
     ) -> list[Node]:
         """Applies `body(counter, values)` to `first`, `count` times but at least once."""
-        with self._block("loop", Block(Scope(self.scope, is_loop=True), count, is_interruptible)) as loop:
+        with self._block(
+            "loop", Block(Scope(self.scope, is_loop=True), count, is_interruptible)
+        ) as loop:
             counter = self.statement("counter", INT64, ())
             carried = [self.statement("carried", value.type, ()) for value in first]
             following = body(counter, carried)
         return self._close_loop(loop, carried, first, following)
 
-    def iterate(self, body: Callable[[list[Node]], tuple[list[Node], Node]], first: Sequence[Node]) -> list[Node]:
+    def iterate(
+        self, body: Callable[[list[Node]], tuple[list[Node], Node]], first: Sequence[Node]
+    ) -> list[Node]:
         """Applies `body` to `first` at least once. It returns the next values, and whether to go on."""
-        with self._block("loop", Block(Scope(self.scope, is_loop=True), is_interruptible=True)) as loop:
+        with self._block(
+            "loop", Block(Scope(self.scope, is_loop=True), is_interruptible=True)
+        ) as loop:
             carried = [self.statement("carried", value.type, ()) for value in first]
             following, goes_on = body(carried)
             loop.args = (goes_on,)
         return self._close_loop(loop, carried, first, following)
 
-    def _close_loop(self, loop: Node, carried: list[Node], first: Sequence[Node], following: list[Node]) -> list[Node]:
+    def _close_loop(
+        self, loop: Node, carried: list[Node], first: Sequence[Node], following: list[Node]
+    ) -> list[Node]:
         results = []
         for node, start, after in zip(carried, first, following, strict=True):
             node.args = loop, start, after
-            results.append(start if after is node else self.statement("result", node.type, (loop, node)))
+            results.append(
+                start if after is node else self.statement("result", node.type, (loop, node))
+            )
         return results

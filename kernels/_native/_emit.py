@@ -38,7 +38,14 @@ class _Module:
         self.library: set[str] = set()
 
     def text(self, *functions: str) -> str:
-        return "\n".join([*sorted(self.declarations), *self.definitions.values(), *functions, _runtime.ATTRIBUTES])
+        return "\n".join(
+            [
+                *sorted(self.declarations),
+                *self.definitions.values(),
+                *functions,
+                _runtime.ATTRIBUTES,
+            ]
+        )
 
     def define(self, name: str, write: Callable[[], str]) -> str:
         if name not in self.definitions:
@@ -55,14 +62,18 @@ class _Writer:
         self._lines: list[str] = []
         self._label = "entry"
         self._numbers = itertools.count()
-        self._defined_at: dict[Node, int] = {}  # The line after which a scalar can be spread over the lanes.
+        self._defined_at: dict[
+            Node, int
+        ] = {}  # The line after which a scalar can be spread over the lanes.
         self._texts: dict[tuple[Node, bool], str] = {}
         self._passed: dict[Buffer, str] = {}  # In a nest, each buffer has a pointer of its own.
 
     def function(self, name: str, function: Function) -> str:
         mark_varying(function.body, self._lanes)
         self._scope(function.body, "%mask" if self._lanes > 1 and name != _runtime.MAIN else None)
-        return self._finish(f"internal void {name}(ptr %scratch, ptr %tables, {self._flags} %mask)", "ret void")
+        return self._finish(
+            f"internal void {name}(ptr %scratch, ptr %tables, {self._flags} %mask)", "ret void"
+        )
 
     def formula(self, name: str, formula: Formula, is_wide: bool) -> str:
         for node in (*formula.parameters, *formula.body.nodes):
@@ -71,7 +82,8 @@ class _Writer:
         parameters = ", ".join(self._typed(node, is_wide) for node in formula.parameters)
         result = self._type(formula.result.type, is_wide)
         return self._finish(
-            f"internal {result} {name}({parameters}) alwaysinline", f"ret {self._typed(formula.result, is_wide)}"
+            f"internal {result} {name}({parameters}) alwaysinline",
+            f"ret {self._typed(formula.result, is_wide)}",
         )
 
     def nest(self, loop: Node, nest: Nest) -> str:
@@ -82,7 +94,11 @@ class _Writer:
         parameters += [self._typed(node, False) for node in nest.scalars]
         numbers: dict[str, int] = {}
         text = self._finish(f"void @nest({', '.join(parameters)})", "ret void")
-        text = re.sub(r"(?<=%v)\d+|(?<=loop)\d+", lambda found: str(numbers.setdefault(found[0], len(numbers))), text)
+        text = re.sub(
+            r"(?<=%v)\d+|(?<=loop)\d+",
+            lambda found: str(numbers.setdefault(found[0], len(numbers))),
+            text,
+        )
         name = f"@nest.{hashlib.sha256(text.encode()).hexdigest()[:32]}"
         return self._module.define(name, lambda: text.replace("@nest", name))
 
@@ -123,7 +139,9 @@ class _Writer:
         return flags if mask is None else self._let(f"and {self._flags} {mask}, {flags}")
 
     def _any(self, mask: str) -> str:
-        return self._let(f"icmp ne i{self._lanes} {self._let(f'bitcast {self._flags} {mask} to i{self._lanes}')}, 0")
+        return self._let(
+            f"icmp ne i{self._lanes} {self._let(f'bitcast {self._flags} {mask} to i{self._lanes}')}, 0"
+        )
 
     def _scope(self, scope: Scope, mask: Mask) -> None:
         for position, node in enumerate(scope.nodes):
@@ -144,7 +162,9 @@ class _Writer:
             else:
                 operands = [self._value(arg, node.varies) for arg in node.args]
                 lanes = self._lanes if node.varies else 1
-                self._lines.append(operation(node, f"%v{node.number}", operands, lanes, self._module.declarations))
+                self._lines.append(
+                    operation(node, f"%v{node.number}", operands, lanes, self._module.declarations)
+                )
             if not node.varies:
                 self._defined_at[node] = len(self._lines) - 1
 
@@ -165,8 +185,12 @@ class _Writer:
             value, otherwise = (self._value(arg, result.varies) for arg in result.args[1:])
             type = self._type(result.type, result.varies)
             if branch.varies:
-                value = self._let(f"select {self._typed(condition, True)}, {type} {value}, {type} {otherwise}")
-            phis.append(f"%v{result.number} = phi {type} [{otherwise}, %{before}], [{value}, %{self._label}]")
+                value = self._let(
+                    f"select {self._typed(condition, True)}, {type} {value}, {type} {otherwise}"
+                )
+            phis.append(
+                f"%v{result.number} = phi {type} [{otherwise}, %{before}], [{value}, %{self._label}]"
+            )
         self._lines.append(f"br label %{label}.end")
         self._begin(f"{label}.end")
         self._lines += phis
@@ -174,7 +198,9 @@ class _Writer:
 
     def _loop(self, loop: Node, results: list[Node], mask: Mask) -> None:
         block, before, label = loop.detail, self._label, f"loop{loop.number}"
-        heads = list(itertools.takewhile(lambda node: node.op in ("counter", "carried"), block.body.nodes))
+        heads = list(
+            itertools.takewhile(lambda node: node.op in ("counter", "carried"), block.body.nodes)
+        )
         self._lines.append(f"br label %{label}")
         self._begin(label)
         phis_at = len(self._lines)
@@ -190,7 +216,9 @@ class _Writer:
             name, type = f"%v{node.number}", self._type(node.type, node.varies)
             first, following[node] = (self._value(arg, node.varies) for arg in node.args[1:])
             if loop.varies and node in kept:
-                following[node] = self._let(f"select {self._flags} {mask}, {type} {following[node]}, {type} {name}")
+                following[node] = self._let(
+                    f"select {self._flags} {mask}, {type} {following[node]}, {type} {name}"
+                )
             incoming.append((name, type, first, following[node]))
         if block.count is not None:
             counter = f"%v{heads[0].number}"
@@ -198,7 +226,9 @@ class _Writer:
             goes_on = self._let(f"icmp ne i64 {incoming[-1][-1]}, {block.count}")
         elif loop.varies:
             next_mask = self._narrowed(mask, loop.args[0])
-            incoming.append((f"{mask}", self._flags, outer_mask or constant(BOOL, True, self._lanes), next_mask))
+            incoming.append(
+                (f"{mask}", self._flags, outer_mask or constant(BOOL, True, self._lanes), next_mask)
+            )
             goes_on = self._any(next_mask)
         else:
             goes_on = self._value(loop.args[0], False)
@@ -209,19 +239,24 @@ class _Writer:
 
         last = self._label
         phis = [
-            f"{name} = phi {type} [{first}, %{before}], [{after}, %{last}]" for name, type, first, after in incoming
+            f"{name} = phi {type} [{first}, %{before}], [{after}, %{last}]"
+            for name, type, first, after in incoming
         ]
         self._lines[phis_at] = "\n".join(phis)
         self._begin(f"{label}.end")
         for result in results:
             type = self._type(result.type, result.varies)
-            self._lines.append(f"%v{result.number} = phi {type} [{following[result.args[1]]}, %{last}]")
+            self._lines.append(
+                f"%v{result.number} = phi {type} [{following[result.args[1]]}, %{last}]"
+            )
         self._end_of_phis(results)
 
     def _call_nest(self, name: str, nest: Nest) -> None:
         arguments = [f"ptr {self._start_of(buffer)}" for buffer in nest.buffers]
         arguments += [self._typed(node, False) for node in nest.scalars]
-        self._module.declarations.add(f"declare void {name}({', '.join(text.split()[0] for text in arguments)})")
+        self._module.declarations.add(
+            f"declare void {name}({', '.join(text.split()[0] for text in arguments)})"
+        )
         self._lines.append(f"call void {name}({', '.join(arguments)})")
 
     def _start_of(self, buffer: Buffer) -> str:
@@ -237,12 +272,18 @@ class _Writer:
         if self._passed:
             block, slot = self._passed[buffer], offset
         if index.op == "constant":
-            return "ptr " + self._let(f"getelementptr {element}, ptr {block}, i64 {slot + index.detail * lanes}")
-        start = f"getelementptr [{lanes} x {element}], ptr {block}, {self._typed(index, index.varies)}"
+            return "ptr " + self._let(
+                f"getelementptr {element}, ptr {block}, i64 {slot + index.detail * lanes}"
+            )
+        start = (
+            f"getelementptr [{lanes} x {element}], ptr {block}, {self._typed(index, index.varies)}"
+        )
         if not index.varies:
             return "ptr " + self._let(f"{start}, i64 {slot}")
         slots = ", ".join(f"i64 {slot + lane % lanes}" for lane in range(self._lanes))
-        return f"{vector('ptr', self._lanes)} " + self._let(f"{start}, {vector('i64', self._lanes)} <{slots}>")
+        return f"{vector('ptr', self._lanes)} " + self._let(
+            f"{start}, {vector('i64', self._lanes)} <{slots}>"
+        )
 
     def _load(self, node: Node, mask: Mask) -> None:
         (memory, index), lanes = node.args, self._lanes if node.varies else 1
@@ -270,12 +311,16 @@ class _Writer:
             self._module.declarations.add(
                 f"declare void {function}({type}, {vector('ptr', lanes)}, i32, {self._flags})"
             )
-            self._lines.append(f"call void {function}({type} {stored}, {pointer}, i32 1, {self._flags} splat (i1 1))")
+            self._lines.append(
+                f"call void {function}({type} {stored}, {pointer}, i32 1, {self._flags} splat (i1 1))"
+            )
         else:
             self._lines.append(f"store {type} {stored}, {pointer}")
 
     def _access_suffix(self, type: Type) -> str:
-        return (f"v{self._lanes}i8" if type is BOOL else suffix(type, self._lanes)) + f".v{self._lanes}p0"
+        return (
+            f"v{self._lanes}i8" if type is BOOL else suffix(type, self._lanes)
+        ) + f".v{self._lanes}p0"
 
     def _copy(self, node: Node, mask: Mask) -> None:
         (target, is_masked), source, lanes = node.detail, node.args[0].detail, self._lanes
@@ -285,33 +330,52 @@ class _Writer:
         if is_masked and mask is not None:
             name = f"@copy_lanes.{target.type.bits}"
             self._module.define(name, lambda: _runtime.copy_lanes(name, target.type.bits, lanes))
-            self._lines.append(f"call void {name}(ptr {to}, ptr {origin}, i64 {target.size}, {self._flags} {mask})")
+            self._lines.append(
+                f"call void {name}(ptr {to}, ptr {origin}, i64 {target.size}, {self._flags} {mask})"
+            )
         else:
-            self._lines.append(_runtime.copy_bytes(to, origin, target.size * lanes * target.type.dtype.itemsize))
+            self._lines.append(
+                _runtime.copy_bytes(to, origin, target.size * lanes * target.type.dtype.itemsize)
+            )
 
     def _call(self, node: Node, mask: Mask) -> None:
         active = mask or constant(BOOL, True, self._lanes)
         if name := self._module.names.get(node.detail[0]):
-            self._lines.append(f"call void {name}(ptr %scratch, ptr %tables, {self._flags} {active})")
+            self._lines.append(
+                f"call void {name}(ptr %scratch, ptr %tables, {self._flags} {active})"
+            )
 
     def _apply(self, node: Node, name: str) -> None:
         arguments = ", ".join(self._typed(arg, node.varies) for arg in node.args)
-        self._lines.append(f"%v{node.number} = call {self._type(node.type, node.varies)} {name}({arguments})")
+        self._lines.append(
+            f"%v{node.number} = call {self._type(node.type, node.varies)} {name}({arguments})"
+        )
 
     def _formula(self, node: Node, mask: Mask) -> None:
         name = f"@formula.{node.detail.name}.{self._lanes if node.varies else 1}"
         self._apply(
-            node, self._module.define(name, lambda: _Writer(self._module).formula(name, node.detail, node.varies))
+            node,
+            self._module.define(
+                name, lambda: _Writer(self._module).formula(name, node.detail, node.varies)
+            ),
         )
 
     def _library(self, node: Node, mask: Mask) -> None:
-        module, name, element, count = self._module, f"@{node.detail}", node.type.llvm, len(node.args)
+        module, name, element, count = (
+            self._module,
+            f"@{node.detail}",
+            node.type.llvm,
+            len(node.args),
+        )
         module.library.add(node.detail)
         # Without `nobuiltin` the optimiser would put in its own versions, with other rounding.
-        module.declarations.add(f"declare {element} {name}({', '.join([element] * count)}) nobuiltin nounwind")
+        module.declarations.add(
+            f"declare {element} {name}({', '.join([element] * count)}) nobuiltin nounwind"
+        )
         if node.varies:
             name = module.define(
-                f"{name}.lanes", lambda: _runtime.lane_by_lane(node.detail, element, count, self._lanes)
+                f"{name}.lanes",
+                lambda: _runtime.lane_by_lane(node.detail, element, count, self._lanes),
             )
         self._apply(node, name)
 

@@ -71,10 +71,15 @@ class _Expansion:
                 values[variable] = self.arrays.settled(value) if is_recomputed else value
 
         def read(atoms: Sequence[Any]) -> list[Value]:
-            return [values[atom] if isinstance(atom, Var) else self._constant(atom.val, atom.aval) for atom in atoms]
+            return [
+                values[atom] if isinstance(atom, Var) else self._constant(atom.val, atom.aval)
+                for atom in atoms
+            ]
 
         constants = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
-        bind(jaxpr.constvars, [self._constant(value, variable.aval) for value, variable in constants])
+        bind(
+            jaxpr.constvars, [self._constant(value, variable.aval) for value, variable in constants]
+        )
         bind(jaxpr.invars, arguments)
         for equation in plan.equations:
             results = RULES[equation.primitive.name](self, equation, *read(equation.invars))
@@ -83,12 +88,19 @@ class _Expansion:
 
     def function(self, closed: Any) -> Function:
         code, arrays, jaxpr = self.code, self.arrays, getattr(closed, "jaxpr", closed)
-        inputs, outputs = ([variable.aval for variable in side] for side in (jaxpr.invars, jaxpr.outvars))
+        inputs, outputs = (
+            [variable.aval for variable in side] for side in (jaxpr.invars, jaxpr.outvars)
+        )
         with code.function() as body:
             function = Function(body, _buffers(inputs), _buffers(outputs))
             memories = map(code.contents, function.parameters)
-            arguments = [arrays.loaded(memory, aval.shape) for memory, aval in zip(memories, inputs, strict=True)]
-            for buffer, value in zip(function.results, self._evaluate(closed, arguments), strict=True):
+            arguments = [
+                arrays.loaded(memory, aval.shape)
+                for memory, aval in zip(memories, inputs, strict=True)
+            ]
+            for buffer, value in zip(
+                function.results, self._evaluate(closed, arguments), strict=True
+            ):
                 arrays.write(buffer, value.shape, value)
         return function
 
@@ -103,7 +115,9 @@ class _Expansion:
         call = code.statement("call", BOOL, (), (function, passed))
 
         results = []
-        for buffer, variable in zip(function.results, getattr(closed, "jaxpr", closed).outvars, strict=True):
+        for buffer, variable in zip(
+            function.results, getattr(closed, "jaxpr", closed).outvars, strict=True
+        ):
             memory = code.contents(buffer, call)
             if not arrays.is_small(variable.aval.shape):
                 # The next call will overwrite the function's own buffer.
@@ -118,5 +132,7 @@ def expand(survey: Survey) -> Program:
     expansion = _Expansion(survey)
     with np.errstate(all="ignore"):  # Constants may overflow or be NaN as they are folded.
         main = expansion.function(survey.jaxpr)
-    inputs, outputs = ([aval.shape for aval in side] for side in (survey.jaxpr.in_avals, survey.jaxpr.out_avals))
+    inputs, outputs = (
+        [aval.shape for aval in side] for side in (survey.jaxpr.in_avals, survey.jaxpr.out_avals)
+    )
     return Program(main, list(expansion.functions.values()), inputs, outputs)

@@ -16,8 +16,14 @@ _MOST_DIMENSIONS = 12
 def similar_together(arguments: Sequence[Any], lanes: int) -> np.ndarray | None:
     """An order for the rows of the arguments; None if there is none better than their own."""
     count = len(arguments[0])
-    numeric = [np.asarray(x).reshape(count, x.size // count) for x in arguments if isinstance(x.dtype, np.dtype)]
-    columns = [rows[:, k] for rows in numeric for k in np.flatnonzero((rows != rows[0]).any(axis=0))]
+    numeric = [
+        np.asarray(x).reshape(count, x.size // count)
+        for x in arguments
+        if isinstance(x.dtype, np.dtype)
+    ]
+    columns = [
+        rows[:, k] for rows in numeric for k in np.flatnonzero((rows != rows[0]).any(axis=0))
+    ]
     if not 0 < len(columns) <= _MOST_DIMENSIONS:
         return None
     positions = order = np.arange(count)

@@ -54,7 +54,9 @@ def splat(name: str, element: str, scalar: str, lanes: int) -> str:
     )
 
 
-def operation(node: Node, name: str, operands: list[str], lanes: int, declarations: set[str]) -> str:
+def operation(
+    node: Node, name: str, operands: list[str], lanes: int, declarations: set[str]
+) -> str:
     """The lines that compute `node` as `name`. What they call is added to `declarations`."""
     op, type = node.op, node.args[-1].type
     wide = vector(type.llvm, lanes)
@@ -81,10 +83,15 @@ def _unary(node: Node, name: str, x: str, lanes: int) -> str:
     if op == "not":
         return f"{name} = xor {wide} {x}, {constant(type, 1 if type is BOOL else -1, lanes)}"
     if op == "neg":
-        return f"{name} = fneg {wide} {x}" if type.kind == "f" else f"{name} = sub {wide} {zero}, {x}"
+        return (
+            f"{name} = fneg {wide} {x}" if type.kind == "f" else f"{name} = sub {wide} {zero}, {x}"
+        )
     assert op == "abs", op
     if type.kind == "f":
-        bits, all_but_sign = vector(f"i{type.bits}", lanes), _literal(f"i{type.bits}", 2 ** (type.bits - 1) - 1, lanes)
+        bits, all_but_sign = (
+            vector(f"i{type.bits}", lanes),
+            _literal(f"i{type.bits}", 2 ** (type.bits - 1) - 1, lanes),
+        )
         return (
             f"{name}.0 = bitcast {wide} {x} to {bits}\n"
             f"{name}.1 = and {bits} {name}.0, {all_but_sign}\n"
@@ -100,7 +107,11 @@ def _unary(node: Node, name: str, x: str, lanes: int) -> str:
 def _extreme(node: Node, name: str, a: str, b: str, lanes: int) -> str:
     """As in XLA, NaN wins, and -0.0 lies below 0.0. A constant operand is always `b`."""
     type, other, is_minimum = node.type, node.args[1], node.op == "min"
-    wide, bits, flags = vector(type.llvm, lanes), vector(f"i{type.bits}", lanes), vector("i1", lanes)
+    wide, bits, flags = (
+        vector(type.llvm, lanes),
+        vector(f"i{type.bits}", lanes),
+        vector("i1", lanes),
+    )
     as_bits = f"{name}.a = bitcast {wide} {a} to {bits}\n{name}.b = bitcast {wide} {b} to {bits}\n"
     if node.op == "max_unsigned":
         return as_bits + (
@@ -112,9 +123,7 @@ def _extreme(node: Node, name: str, a: str, b: str, lanes: int) -> str:
 
     def second_if_better(result: str, first: str, second: str) -> str:
         order = f"{second}, {first}" if is_minimum else f"{first}, {second}"
-        return (
-            f"{result}.0 = {less} {wide} {order}\n{result} = select {flags} {result}.0, {wide} {second}, {wide} {first}"
-        )
+        return f"{result}.0 = {less} {wide} {order}\n{result} = select {flags} {result}.0, {wide} {second}, {wide} {first}"
 
     if type.kind != "f" or (other.op == "constant" and abs(other.detail) > 0):
         return second_if_better(name, a, b)
@@ -123,7 +132,11 @@ def _extreme(node: Node, name: str, a: str, b: str, lanes: int) -> str:
         f"{second_if_better(f'{name}.x', a, b)}\n{second_if_better(f'{name}.y', b, a)}\n"
         f"{name}.a = bitcast {wide} {name}.x to {bits}\n"
         f"{name}.b = bitcast {wide} {name}.y to {bits}\n"
-        + (f"{name}.c = or {bits} {name}.a, {name}.b\n" if is_minimum else _without_stray_sign(name, type, lanes))
+        + (
+            f"{name}.c = or {bits} {name}.a, {name}.b\n"
+            if is_minimum
+            else _without_stray_sign(name, type, lanes)
+        )
         + f"{name} = bitcast {bits} {name}.c to {wide}"
     )
 

@@ -30,7 +30,8 @@ class _Slot(NamedTuple):
 def _slots(buffers: list[Buffer], shapes: list[tuple[int, ...]]) -> tuple[_Slot, ...]:
     pairs = zip(buffers, shapes, strict=True)
     return tuple(
-        _Slot(shape, buffer.type.dtype, buffer.offset, buffer.size * buffer.is_live) for buffer, shape in pairs
+        _Slot(shape, buffer.type.dtype, buffer.offset, buffer.size * buffer.is_live)
+        for buffer, shape in pairs
     )
 
 
@@ -115,15 +116,24 @@ class _Work:
         for argument, slot in zip(arguments, kernel.inputs, strict=True):
             if slot.elements:
                 is_key = not isinstance(argument.dtype, np.dtype)
-                inputs.append((as_numbers(argument, argument.dtype if is_key else slot.dtype), slot))
+                inputs.append(
+                    (as_numbers(argument, argument.dtype if is_key else slot.dtype), slot)
+                )
                 if argument.shape != batch + slot.shape:
                     raise ValueError(
                         f"an argument has the wrong shape: expected {batch + slot.shape}, got {argument.shape}"
                     )
         self.results = [np.empty(batch + slot.shape, slot.dtype) for slot in kernel.outputs]
-        outputs = [(array, slot) for array, slot in zip(self.results, kernel.outputs, strict=True) if slot.elements]
+        outputs = [
+            (array, slot)
+            for array, slot in zip(self.results, kernel.outputs, strict=True)
+            if slot.elements
+        ]
         self._arrays, self._counts = inputs + outputs, (len(inputs), len(outputs))
-        rows = [(array.ctypes.data, slot.offset, slot.elements, array.itemsize) for array, slot in self._arrays]
+        rows = [
+            (array.ctypes.data, slot.offset, slot.elements, array.itemsize)
+            for array, slot in self._arrays
+        ]
         self._described = np.array(rows, np.uint64)
 
     def run(self, scratch: np.ndarray, start: int, stop: int) -> None:

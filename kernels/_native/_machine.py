@@ -60,8 +60,15 @@ def assemble(text: str, *, optimise: bool, vectorise: bool = False) -> bytes:
         if vectorise:
             options = llvm.create_pipeline_tuning_options(speed_level=1)
             # Unrolling would double the time to compile, and gain nothing.
-            options.loop_vectorization, options.loop_interleaving, options.loop_unrolling = True, False, False
-            with llvm.create_pass_builder(machine, options) as passes, passes.getModulePassManager() as manager:
+            options.loop_vectorization, options.loop_interleaving, options.loop_unrolling = (
+                True,
+                False,
+                False,
+            )
+            with (
+                llvm.create_pass_builder(machine, options) as passes,
+                passes.getModulePassManager() as manager,
+            ):
                 manager.run(module, passes)
         return machine.emit_object(module)
 
@@ -83,7 +90,9 @@ class MachineCode:
         with _LOCK:
             for name in (*library, "memcpy", "memmove", "memset"):
                 _link(name)
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(optimise=False))
+            self._engine = llvm.create_mcjit_compiler(
+                llvm.parse_assembly(""), _target_machine(optimise=False)
+            )
             for object_file in object_files:
                 self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
             self._engine.finalize_object()

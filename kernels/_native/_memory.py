@@ -42,7 +42,9 @@ def _find_homes(scope: Scope, lanes: int, homes: dict[Buffer, Buffer]) -> None:
 
     JAX changes one element by making a new array. Without this, filling an array in a loop would take quadratic time.
     """
-    moments: dict[Buffer, list[int]] = collections.defaultdict(list)  # At which each is touched in this scope.
+    moments: dict[Buffer, list[int]] = collections.defaultdict(
+        list
+    )  # At which each is touched in this scope.
     if any(node.op == "copy" for node in scope.nodes):
         for moment, node in enumerate(scope.nodes):
             for buffer in _touched_within(node):
@@ -53,7 +55,11 @@ def _find_homes(scope: Scope, lanes: int, homes: dict[Buffer, Buffer]) -> None:
         if next_use is None:
             return original.scope is scope
         use = scope.nodes[next_use]
-        if use.op != "copy" or use.detail[0] is not original or homes.get(use.args[0].detail) is original:
+        if (
+            use.op != "copy"
+            or use.detail[0] is not original
+            or homes.get(use.args[0].detail) is original
+        ):
             return False
         keeps_idle_lanes = use.detail[1] and lanes > 1
         return last <= next_use and not keeps_idle_lanes
@@ -66,7 +72,11 @@ def _find_homes(scope: Scope, lanes: int, homes: dict[Buffer, Buffer]) -> None:
             # A buffer of an outer scope stands for itself here, wherever that scope has put it.
             original = homes.get(source, source) if source.scope is scope else source
             is_new = copy.scope is scope and moments[copy][0] == moment
-            if is_new and original.scope is not None and is_free(original, moment, moments[copy][-1]):
+            if (
+                is_new
+                and original.scope is not None
+                and is_free(original, moment, moments[copy][-1])
+            ):
                 homes[copy] = original
                 moments[original] += moments[copy]
 

@@ -40,7 +40,12 @@ def as_nest(loop: Node) -> Nest | None:
     nodes = list(loop.detail.body.walk())
     inside = {loop, *nodes}
     buffers = (buffer for node in nodes for buffer in touched_by(node))
-    scalars = (arg for node in nodes for arg in node.args if arg not in inside and arg.op not in ("constant", "memory"))
+    scalars = (
+        arg
+        for node in nodes
+        for arg in node.args
+        if arg not in inside and arg.op not in ("constant", "memory")
+    )
     return Nest(list(dict.fromkeys(buffers)), list(dict.fromkeys(scalars)))
 
 

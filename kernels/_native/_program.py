@@ -31,12 +31,19 @@ class Type:
 def _new_type(name: str) -> Type:
     dtype = np.dtype(name)
     bits = 8 * dtype.itemsize
-    return Type(dtype, dtype.kind, bits, {"float64": "double", "float32": "float", "bool": "i1"}.get(name, f"i{bits}"))
+    return Type(
+        dtype,
+        dtype.kind,
+        bits,
+        {"float64": "double", "float32": "float", "bool": "i1"}.get(name, f"i{bits}"),
+    )
 
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _TYPES = {name: _new_type(name) for name in ("bool", "float32", "float64", *_INTEGERS)}
-BOOL, FLOAT64, INT64, UINT32, UINT64 = (_TYPES[name] for name in ("bool", "float64", "int64", "uint32", "uint64"))
+BOOL, FLOAT64, INT64, UINT32, UINT64 = (
+    _TYPES[name] for name in ("bool", "float64", "int64", "uint32", "uint64")
+)
 
 
 @functools.cache
@@ -107,7 +114,9 @@ class Node:
 
     __slots__ = ("args", "detail", "is_live", "number", "op", "scope", "type", "varies")
 
-    def __init__(self, op: str, type: Type, args: tuple["Node", ...], detail: Any, scope: Scope) -> None:
+    def __init__(
+        self, op: str, type: Type, args: tuple["Node", ...], detail: Any, scope: Scope
+    ) -> None:
         self.op = op
         self.type = type
         self.args = args

@@ -28,7 +28,9 @@ def _mark_live(outputs: list[Buffer]) -> None:
         elif node.op == "call":
             # An argument is needed once both this call and the function's parameter are.
             for passed in node.detail[1]:
-                (waiting if passed.alias_of.is_live else passed.alias_of.writers).extend(passed.writers)
+                (waiting if passed.alias_of.is_live else passed.alias_of.writers).extend(
+                    passed.writers
+                )
 
 
 def _sweep(scope: Scope) -> None:
@@ -42,4 +44,6 @@ def prune(program: Program) -> Program:
     _mark_live(program.main.results)
     for function in (program.main, *program.functions):
         _sweep(function.body)
-    return dataclasses.replace(program, functions=[function for function in program.functions if function.body.nodes])
+    return dataclasses.replace(
+        program, functions=[function for function in program.functions if function.body.nodes]
+    )

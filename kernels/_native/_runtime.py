@@ -51,11 +51,18 @@ def lane_by_lane(function: str, element: str, count: int, lanes: int) -> str:
         lines += [f"%x{k}.{lane} = extractelement {wide} %x{k}, i32 {lane}" for k in range(count)]
         arguments = ", ".join(f"{element} %x{k}.{lane}" for k in range(count))
         lines.append(f"%y{lane} = call {element} @{function}({arguments})")
-        lines.append(f"%so_far{lane} = insertelement {wide} {result}, {element} %y{lane}, i32 {lane}")
+        lines.append(
+            f"%so_far{lane} = insertelement {wide} {result}, {element} %y{lane}, i32 {lane}"
+        )
         result = f"%so_far{lane}"
     parameters = ", ".join(f"{wide} %x{k}" for k in range(count))
     return "\n".join(
-        [f"define internal {wide} @{function}.lanes({parameters}) #0 {{", *lines, f"ret {wide} {result}", "}"]
+        [
+            f"define internal {wide} @{function}.lanes({parameters}) #0 {{",
+            *lines,
+            f"ret {wide} {result}",
+            "}",
+        ]
     )
 
 
@@ -133,7 +140,9 @@ def _subnormal_mode() -> tuple[str, str, str]:
     """Declarations, the lines that flush subnormal numbers to zero, and those that restore the caller's mode."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return "", "", ""
-    declarations = "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)"
+    declarations = (
+        "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)"
+    )
     enter = f"""
   %saved = alloca i32
   %wanted = alloca i32

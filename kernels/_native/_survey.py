@@ -11,7 +11,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from ._program import UnsupportedError, type_of
 from ._rules import REARRANGEMENTS, RULES
 
-_ELIMINATION_OVERHEAD = 16  # About how many times LAPACK's work the plain loops of `_rules._matrices` take.
+_ELIMINATION_OVERHEAD = (
+    16  # About how many times LAPACK's work the plain loops of `_rules._matrices` take.
+)
 _LOOP_SIZE = 25  # In instructions, about that of a nest of loops over a large array.
 
 
@@ -61,7 +63,9 @@ def _called(equation: JaxprEqn) -> Iterator[Any]:
         yield equation.params["jaxprs"].solve
         return
     for setting in equation.params.values():
-        for candidate in setting if type(setting) is tuple and equation.primitive.name == "cond" else (setting,):
+        for candidate in (
+            setting if type(setting) is tuple and equation.primitive.name == "cond" else (setting,)
+        ):
             if isinstance(getattr(candidate, "jaxpr", candidate), Jaxpr):
                 yield candidate
 
@@ -72,8 +76,16 @@ def _operations(equation: Any) -> int:
         summed, _ = equation.params["dimension_numbers"][0]
         return elements * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
     if name in ("lu", "cholesky", "triangular_solve", "sort"):
-        return _ELIMINATION_OVERHEAD * elements * equation.invars[0].aval.shape[equation.params.get("dimension", -1)]
-    return math.prod(equation.invars[0].aval.shape) if name.startswith(("reduce_", "arg")) else elements
+        return (
+            _ELIMINATION_OVERHEAD
+            * elements
+            * equation.invars[0].aval.shape[equation.params.get("dimension", -1)]
+        )
+    return (
+        math.prod(equation.invars[0].aval.shape)
+        if name.startswith(("reduce_", "arg"))
+        else elements
+    )
 
 
 def _check(equation: Any) -> None:

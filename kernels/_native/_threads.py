@@ -10,7 +10,9 @@ from typing import Any
 
 LEAST_STACK, MOST_STACK = 8 * 2**20, 255 * 2**20  # Linux's default, and Python's limit on Windows.
 _STACK_LOCK = threading.Lock()  # Python has one setting for the stack of every new thread.
-_cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("cancelled", default=None)
+_cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "cancelled", default=None
+)
 
 
 @contextlib.contextmanager

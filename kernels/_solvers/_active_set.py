@@ -14,10 +14,10 @@ from jrto.kernels._linalg._small import (
     any_of,
     divide,
     dot,
-    magnitude,
     mark_largest,
     matmul,
     matvec,
+    max_norm,
     norm,
     outer,
     pick,
@@ -58,7 +58,9 @@ class _Basis(NamedTuple):
     steps: Array
 
 
-def solve_whitened(whitening: Array, gradient: Array, rows: Rows, wanted: Array | bool = True) -> Vertex:
+def solve_whitened(
+    whitening: Array, gradient: Array, rows: Rows, wanted: Array | bool = True
+) -> Vertex:
     """Minimises ½xᵀHx + gradientᵀx, where `whitening` is the inverse Cholesky factor of H.
 
     Unless the result is `wanted`, no step is taken, so that a batch need not wait.
@@ -78,7 +80,9 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows, wanted: Array 
         over = excess(point)
         wrong = jnp.abs(over) > slack + rounding * matvec(jnp.abs(normals), jnp.abs(point))
         movable = wrong & ~active & jnp.where(over > 0, multipliers < caps, multipliers > 0)
-        return jnp.where(movable & mark_largest(jnp.where(movable, jnp.abs(over), 0)), jnp.sign(over), 0)
+        return jnp.where(
+            movable & mark_largest(jnp.where(movable, jnp.abs(over), 0)), jnp.sign(over), 0
+        )
 
     def pivot(old: _Basis) -> _Basis:
         is_entering = old.entering != 0
@@ -88,8 +92,8 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows, wanted: Array 
         free = normal - vecmat(combination, normals)
         combination += matvec(old.duals, free)
         free = normal - vecmat(combination, normals)
-        noise = 50 * rounding * (1 + magnitude(combination))
-        independent = (magnitude(free) > noise) & (total(old.active.astype(jnp.int32)) < n)
+        noise = 50 * rounding * (1 + max_norm(combination))
+        independent = (max_norm(free) > noise) & (total(old.active.astype(jnp.int32)) < n)
         free_dual = divide(free, dot(free, free), independent)
 
         rates = old.entering - jnp.where(jnp.abs(combination) > noise, combination, 0)
@@ -114,7 +118,9 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows, wanted: Array 
         # A distant free minimum cancels digits: put the point back on the active rows.
         point -= vecmat(jnp.where(active, excess(point), 0), duals)
 
-        entering = jnp.where(any_of(leaving & old.active), old.entering, next_row(point, multipliers, active))
+        entering = jnp.where(
+            any_of(leaving & old.active), old.entering, next_row(point, multipliers, active)
+        )
         status = first_status(
             (blocked, Status.INFEASIBLE),
             (~any_of(entering != 0), Status.CONVERGED),
@@ -123,12 +129,22 @@ def solve_whitened(whitening: Array, gradient: Array, rows: Rows, wanted: Array 
         )
         return _Basis(point, multipliers, active, duals, entering, status, old.steps + 1)
 
-    point, multipliers, active = -matvec(whitening, gradient), jnp.zeros_like(limits), jnp.zeros(m, bool)
+    point, multipliers, active = (
+        -matvec(whitening, gradient),
+        jnp.zeros_like(limits),
+        jnp.zeros(m, bool),
+    )
     entering = next_row(point, multipliers, active)
-    status = first_status((any_of(entering != 0) & wanted, Status.RUNNING), otherwise=Status.CONVERGED)
-    start = _Basis(point, multipliers, active, jnp.zeros_like(normals), entering, status, jnp.int32(0))
+    status = first_status(
+        (any_of(entering != 0) & wanted, Status.RUNNING), otherwise=Status.CONVERGED
+    )
+    start = _Basis(
+        point, multipliers, active, jnp.zeros_like(normals), entering, status, jnp.int32(0)
+    )
     end = lax.while_loop(lambda basis: basis.status == Status.RUNNING, pivot, start)
-    multipliers = jnp.where(end.multipliers >= caps, rows.caps, jnp.maximum(end.multipliers, 0) / lengths)
+    multipliers = jnp.where(
+        end.multipliers >= caps, rows.caps, jnp.maximum(end.multipliers, 0) / lengths
+    )
     response = matmul(end.duals / lengths[:, None], whitening)
     return Vertex(vecmat(end.point, whitening), multipliers, end.active, response, end.status)
 
@@ -141,7 +157,13 @@ def merge_mirrored(by_row: Array, m: int, n_equalities: int) -> Array:
 
 
 def solve_boxed(
-    whitening: Array, gradient: Array, rows: Rows, lower: Array, upper: Array, slack: Array, wanted: Array
+    whitening: Array,
+    gradient: Array,
+    rows: Rows,
+    lower: Array,
+    upper: Array,
+    slack: Array,
+    wanted: Array,
 ) -> Vertex:
     """`solve_whitened` within hard bounds, whose multipliers come last: positive at an upper bound.
 
@@ -169,14 +191,20 @@ def solve_boxed(
     )
 
 
-def _solve_on_line(curvature: Array, gradient: Array, rows: Rows, lower: Array, upper: Array) -> Vertex:
+def _solve_on_line(
+    curvature: Array, gradient: Array, rows: Rows, lower: Array, upper: Array
+) -> Vertex:
     """One variable needs no iteration: the penalised cost is a parabola between the rows' break points."""
     solved = jnp.int32(Status.CONVERGED)
     if not rows.limits.size:
         free = -gradient / curvature
         x = jnp.clip(free, lower, upper)
         return Vertex(
-            x[None], (curvature * (free - x))[None], ((free < lower) | (free > upper))[None], rows.normals, solved
+            x[None],
+            (curvature * (free - x))[None],
+            ((free < lower) | (free > upper))[None],
+            rows.normals,
+            solved,
         )
 
     normals = rows.normals[:, 0]
@@ -196,5 +224,7 @@ def _solve_on_line(curvature: Array, gradient: Array, rows: Rows, lower: Array, 
     )
     # The bound takes the load if it can, and otherwise the row with the most strength.
     active = holds & mark_largest(jnp.where(holds, jnp.append(jnp.abs(pulls), jnp.inf), 0))
-    multipliers = divide(push, jnp.append(normals, 1), active) + jnp.append(jnp.where(capped, rows.caps, 0), 0)
+    multipliers = divide(push, jnp.append(normals, 1), active) + jnp.append(
+        jnp.where(capped, rows.caps, 0), 0
+    )
     return Vertex(x[None], multipliers, active, divide(1.0, normals, active[:-1])[:, None], solved)

@@ -34,7 +34,7 @@ def typical_scale(lower: Array, upper: Array, start: Array) -> Array:
     return jnp.where(ranged, high - low, jnp.where(size > precision(start, 0.65), size, 1))
 
 
-def yardstick(scale: Array, extent: Array) -> Array:
+def tolerance_scale(scale: Array, extent: Array) -> Array:
     """The length that tolerances refer to: the scale, less where it dwarfs the values that a variable takes."""
     least = jnp.minimum(precision(scale, 0.25) * scale, 100)
     return jnp.clip(100 * extent, least, jnp.maximum(scale, 0.01 * extent))

@@ -68,14 +68,28 @@ def solve_nlp(
     unbounded = np.full(guess.size, np.inf)
     lower = as_vector(-unbounded if lower is None else lower, "lower", guess.size, guess.dtype)
     upper = as_vector(unbounded if upper is None else upper, "upper", guess.size, guess.dtype)
-    parts = [hoist(_nothing if part is None else part, guess) for part in (cost, constraints, equalities)]
+    parts = [
+        hoist(_nothing if part is None else part, guess) for part in (cost, constraints, equalities)
+    ]
     if parts[0].output.size != 1:
-        raise ValueError(f"cost must return a scalar: expected shape (), got {parts[0].output.shape}")
-    return _solve(_Stacked(list(parts)), guess, lower, upper, parts[1].output.size, parts[2].output.size, max_steps)
+        raise ValueError(
+            f"cost must return a scalar: expected shape (), got {parts[0].output.shape}"
+        )
+    return _solve(
+        _Stacked(list(parts)),
+        guess,
+        lower,
+        upper,
+        parts[1].output.size,
+        parts[2].output.size,
+        max_steps,
+    )
 
 
 @compiled
-def _solve(program: Function, guess: Array, lower: Array, upper: Array, *counts: int) -> NLPSolution:
+def _solve(
+    program: Function, guess: Array, lower: Array, upper: Array, *counts: int
+) -> NLPSolution:
     start = project(guess, lower, upper)
     return minimise(program, start, Box(lower, upper, typical_scale(lower, upper, start)), *counts)
 
@@ -90,13 +104,30 @@ def _cost(program: Function, x: Array) -> tuple[Array, Array]:
 
 
 def minimise(
-    program: Function, start: Array, box: Box, n_inequalities: int, n_equalities: int, max_steps: int = 300
+    program: Function,
+    start: Array,
+    box: Box,
+    n_inequalities: int,
+    n_equalities: int,
+    max_steps: int = 300,
 ) -> NLPSolution:
     """`solve_nlp` for a PyTree `program` that stacks cost, inequalities and equalities."""
     m = n_inequalities + n_equalities
     multipliers = jnp.zeros(m, start.dtype)
-    found = sqp(program, start, box, multipliers, n_equalities=n_equalities, max_steps=max_steps, leave_saddles=True)
+    found = sqp(
+        program,
+        start,
+        box,
+        multipliers,
+        n_equalities=n_equalities,
+        max_steps=max_steps,
+        leave_saddles=True,
+    )
     found = differentiable(program, box, found, n_equalities)
-    status = first_status((any_of(box.lower > box.upper), Status.INFEASIBLE), otherwise=found.status)
+    status = first_status(
+        (any_of(box.lower > box.upper), Status.INFEASIBLE), otherwise=found.status
+    )
     cost, _ = guarded(Partial(_cost, program, found.x))
-    return NLPSolution(found.x, cost, found.multipliers[:m], found.multipliers[m:], status, found.iterations)
+    return NLPSolution(
+        found.x, cost, found.multipliers[:m], found.multipliers[m:], status, found.iterations
+    )

@@ -14,7 +14,7 @@ from jrto.kernels._compiling import compiled
 from jrto.kernels._derivatives._closures import hoist
 from jrto.kernels._derivatives._implicit import Function, implicit_root
 from jrto.kernels._linalg._dense import inverse
-from jrto.kernels._linalg._small import all_finite, all_of, divide, magnitude, matvec, precision
+from jrto.kernels._linalg._small import all_finite, all_of, divide, matvec, max_norm, precision
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import Record, choose, frozen
 
@@ -48,11 +48,20 @@ class _Newton(NamedTuple):
 
 def _start(guess: Array) -> _Newton:
     zero = jnp.zeros_like(guess)
-    return _Newton(guess, zero, jnp.diag(zero), jnp.ones((), guess.dtype), jnp.int32(Status.RUNNING), jnp.int32(0))
+    return _Newton(
+        guess,
+        zero,
+        jnp.diag(zero),
+        jnp.ones((), guess.dtype),
+        jnp.int32(Status.RUNNING),
+        jnp.int32(0),
+    )
 
 
 @compiled
-def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | None = None) -> _Newton:
+def newton(
+    residual: Function, guess: Array, max_steps: int, max_move: Array | None = None
+) -> _Newton:
     """Deuflhard's damping: a trial must shorten the Newton step, which no scaling of the equations changes."""
     tolerance = precision(guess, 0.5)
 
@@ -65,8 +74,8 @@ def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | N
 
         size = jnp.abs(x) + jnp.abs(old.x) + precision(x, 0.4) * jnp.abs(guess)
         weights = divide(1.0, size + jnp.abs(old.step))
-        remaining = magnitude(weights * matvec(old.inverse, value))
-        shorter = remaining <= (1 - old.damping / 4) * magnitude(weights * old.step)
+        remaining = max_norm(weights * matvec(old.inverse, value))
+        shorter = remaining <= (1 - old.damping / 4) * max_norm(weights * old.step)
         # The terms that cancel in each equation set its rounding noise, and so that of the step.
         terms = matvec(jnp.abs(jacobian), size)
         noise = 100 * precision(x) * matvec(jnp.abs(inverted), terms)
@@ -74,7 +83,7 @@ def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | N
         converged = finite & small & all_of(jnp.abs(value) <= 10 * tolerance * terms)
 
         accepted = converged | (finite & shorter)
-        damping = 1.0 if max_move is None else 1 / jnp.maximum(magnitude(step / max_move), 1)
+        damping = 1.0 if max_move is None else 1 / jnp.maximum(max_norm(step / max_move), 1)
         new = choose(
             accepted,
             old._replace(x=x, step=step, inverse=inverted, damping=jnp.asarray(damping, x.dtype)),
@@ -83,7 +92,7 @@ def newton(residual: Function, guess: Array, max_steps: int, max_move: Array | N
         status = first_status(
             (converged, Status.CONVERGED),
             (~finite & ((old.steps == 0) | (new.damping < precision(x))), Status.NONFINITE),
-            ((new.damping < precision(x)) | (magnitude(new.step) == 0), Status.SOLVER_FAILED),
+            ((new.damping < precision(x)) | (max_norm(new.step) == 0), Status.SOLVER_FAILED),
             (old.steps + 1 >= max_steps, Status.MAX_STEPS),
             otherwise=Status.RUNNING,
         )
@@ -104,15 +113,28 @@ class _Path(NamedTuple):
 
 
 @compiled
-def _continued(residual: Partial, nominal: Any, guess: Array, max_steps: int, max_move: Array | None) -> _Newton:
+def _continued(
+    residual: Partial, nominal: Any, guess: Array, max_steps: int, max_move: Array | None
+) -> _Newton:
     """Moves the residual's parameters from the nominal ones in one jump, or else in strides that halve on failure."""
 
     def advance(old: _Path) -> _Path:
         left = jnp.maximum(old.left - old.stride, 0)
-        parameters = jax.tree.map(lambda end, start: end + left * (start - end), residual.args[1], nominal)
-        attempt = newton(Partial(residual.func, residual.args[0], parameters), old.x, _STAGE_STEPS, max_move)
-        reached, missed = (attempt.x, left, old.left - left), (old.x, old.left, (old.left - left) / 2)
-        return _Path(*choose(attempt.status == Status.CONVERGED, reached, missed), attempt, old.steps + attempt.steps)
+        parameters = jax.tree.map(
+            lambda end, start: end + left * (start - end), residual.args[1], nominal
+        )
+        attempt = newton(
+            Partial(residual.func, residual.args[0], parameters), old.x, _STAGE_STEPS, max_move
+        )
+        reached, missed = (
+            (attempt.x, left, old.left - left),
+            (old.x, old.left, (old.left - left) / 2),
+        )
+        return _Path(
+            *choose(attempt.status == Status.CONVERGED, reached, missed),
+            attempt,
+            old.steps + attempt.steps,
+        )
 
     def unfinished(path: _Path) -> Array:
         return (path.left > 0) & (path.stride > _SHORTEST_STRIDE) & (path.steps < max_steps)
@@ -130,9 +152,13 @@ def _differentiable(residual: Function, end: _Newton) -> Root:
     return Root(jnp.where(solved, x, jnp.nan), x, end.status, end.steps)
 
 
-def root_of(residual: Function, guess: Array, max_steps: int = 100, max_move: Array | None = None) -> Root:
+def root_of(
+    residual: Function, guess: Array, max_steps: int = 100, max_move: Array | None = None
+) -> Root:
     """`find_root` for a vector residual that is already a PyTree of all its arrays."""
-    return _differentiable(residual, newton(frozen(residual), frozen(guess), max_steps, frozen(max_move)))
+    return _differentiable(
+        residual, newton(frozen(residual), frozen(guess), max_steps, frozen(max_move))
+    )
 
 
 def _at(family: Callable[[Array, Any], Array], parameters: Any, x: Array) -> Array:
@@ -148,7 +174,9 @@ def root_along(
 ) -> Root:
     """`root_of` for `family(x, parameters)`, by continuation from the first parameters of `path` to the second."""
     residual = Partial(_at, family, path[1])
-    return _differentiable(residual, _continued(*frozen((residual, path[0], guess)), max_steps, frozen(max_move)))
+    return _differentiable(
+        residual, _continued(*frozen((residual, path[0], guess)), max_steps, frozen(max_move))
+    )
 
 
 def find_root(
@@ -172,18 +200,35 @@ def find_root(
             is near `guess` at the nominal ones. Where one jump fails, they are moved in stages.
     """
     guess = as_floats(guess, "guess")
-    if continuation is not None and not (isinstance(continuation, tuple | list) and len(continuation) == 2):
-        raise TypeError(f"continuation must be a pair of parameter vectors (nominal, actual), got {continuation!r}")
+    if continuation is not None and not (
+        isinstance(continuation, tuple | list) and len(continuation) == 2
+    ):
+        raise TypeError(
+            f"continuation must be a pair of parameter vectors (nominal, actual), got {continuation!r}"
+        )
     path = [as_vector(end, "continuation", dtype=guess.dtype) for end in continuation or ()]
     if path and path[0].size != path[1].size:
-        raise ValueError(f"continuation's vectors must be alike: expected length {path[0].size}, got {path[1].size}")
-    flat = hoist(lambda x, *p: jnp.ravel(jnp.asarray(residual(x.reshape(guess.shape), *p))), guess.ravel(), *path[:1])
+        raise ValueError(
+            f"continuation's vectors must be alike: expected length {path[0].size}, got {path[1].size}"
+        )
+    flat = hoist(
+        lambda x, *p: jnp.ravel(jnp.asarray(residual(x.reshape(guess.shape), *p))),
+        guess.ravel(),
+        *path[:1],
+    )
     if flat.output.size != guess.size:
-        raise ValueError(f"residual must return one value per unknown: expected {guess.size}, got {flat.output.size}")
+        raise ValueError(
+            f"residual must return one value per unknown: expected {guess.size}, got {flat.output.size}"
+        )
     if max_move is not None:
         max_move = jnp.broadcast_to(jnp.asarray(max_move, guess.dtype), guess.shape).ravel()
     if path:
         root = root_along(flat, guess.ravel(), (path[0], path[1]), max_steps, max_move)
     else:
         root = root_of(flat, guess.ravel(), max_steps, max_move)
-    return Root(root.x.reshape(guess.shape), root.last_iterate.reshape(guess.shape), root.status, root.iterations)
+    return Root(
+        root.x.reshape(guess.shape),
+        root.last_iterate.reshape(guess.shape),
+        root.status,
+        root.iterations,
+    )

@@ -20,9 +20,9 @@ from jrto.kernels._linalg._small import (
     any_of,
     divide,
     dot,
-    magnitude,
     matmul,
     matvec,
+    max_norm,
     precision,
     vecmat,
 )
@@ -30,7 +30,7 @@ from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import choose, frozen
 
 from ._active_set import Rows, Vertex, merge_mirrored, solve_boxed
-from ._box import Box, yardstick
+from ._box import Box, tolerance_scale
 
 _LONGEST_MOVE = 10.0  # In units of the scale, or of the point's own size if that is larger.
 _NUDGE, _MAX_NUDGES = 1e-2, 4
@@ -52,7 +52,9 @@ class Minimum(NamedTuple):
 def blank_minimum(x: Array, m: int) -> Minimum:
     """A placeholder for a loop's carry, for a program with `m` constraints."""
     rows, ones = jnp.zeros(m + x.size, x.dtype), jnp.ones(m + 1, x.dtype)
-    return Minimum(x, ones, rows, rows > 0, rows[:m] > 0, ones, jnp.int32(Status.MAX_STEPS), jnp.int32(0))
+    return Minimum(
+        x, ones, rows, rows > 0, rows[:m] > 0, ones, jnp.int32(Status.MAX_STEPS), jnp.int32(0)
+    )
 
 
 class _Expansion(NamedTuple):
@@ -97,8 +99,8 @@ def _expand(program: Function, x: Array, multipliers: Array, scale: Array) -> _E
 
 def _sizes(at: _Expansion) -> Array:
     """Typical magnitudes of the cost and of each constraint."""
-    fallback = jnp.append(magnitude(at.hessian.ravel()), jnp.abs(at.values[1:]))
-    sizes = jnp.maximum(magnitude(at.jacobian), fallback)
+    fallback = jnp.append(max_norm(at.hessian.ravel()), jnp.abs(at.values[1:]))
+    sizes = jnp.maximum(max_norm(at.jacobian), fallback)
     return jnp.where(sizes > 0, sizes, 1)
 
 
@@ -109,7 +111,7 @@ def _metric(at: _Expansion, active: Array, cost_size: Array) -> tuple[Array, Arr
     only the reduced Hessian is positive definite.
     """
     m, n = at.jacobian[1:].shape
-    size = jnp.maximum(magnitude(at.hessian.ravel()), magnitude(at.jacobian[0]))
+    size = jnp.maximum(max_norm(at.hessian.ravel()), max_norm(at.jacobian[0]))
     size = jnp.maximum(size, precision(size, 2) * cost_size)
     floor, identity = precision(size, 0.6) * size, jnp.eye(n, dtype=size.dtype)
     if n == 1:
@@ -120,18 +122,32 @@ def _metric(at: _Expansion, active: Array, cost_size: Array) -> tuple[Array, Arr
         )
     normals = jnp.concatenate([at.jacobian[1:], identity])
     needed = active & ~is_positive_definite(at.hessian - floor * identity)
-    stiffness = divide(precision(size, -0.2) * size, magnitude(normals) ** 2) * needed.astype(size.dtype)
+    stiffness = divide(precision(size, -0.2) * size, max_norm(normals) ** 2) * needed.astype(
+        size.dtype
+    )
     stiffened = at.hessian + matmul(normals.T * stiffness[None, :], normals)
-    return whiten(stiffened, floor)[0], is_positive_definite(stiffened + 100 * floor * identity), stiffness
+    return (
+        whiten(stiffened, floor)[0],
+        is_positive_definite(stiffened + 100 * floor * identity),
+        stiffness,
+    )
 
 
 def _quadratic_step(
-    at: _Expansion, whitening: Array, x: Array, box: Box, caps: Array, n_equalities: int, wanted: Array
+    at: _Expansion,
+    whitening: Array,
+    x: Array,
+    box: Box,
+    caps: Array,
+    n_equalities: int,
+    wanted: Array,
 ) -> tuple[Vertex, Array]:
     """The elastic subproblem's solution, with one signed multiplier per row, and the rows left violated."""
     m = caps.size
     split = m - n_equalities
-    per_scale = 1 / box.scale  # It does not change between iterations, and a division costs ten products.
+    per_scale = (
+        1 / box.scale
+    )  # It does not change between iterations, and a division costs ten products.
     reach = jnp.maximum(jnp.abs(x) * per_scale, 1)
     slack = precision(x, 0.85) * reach
     normals, values = at.jacobian[1:], at.values[1:]
@@ -145,8 +161,12 @@ def _quadratic_step(
         whitening, at.jacobian[0], rows, lower, upper, slack, wanted
     )
     if n_equalities:
-        multipliers, active, response = (merge_mirrored(a, m, n_equalities) for a in (multipliers, active, response))
-    return Vertex(step, multipliers, active, response, status), (jnp.abs(multipliers[:m]) >= caps) & ~active[:m]
+        multipliers, active, response = (
+            merge_mirrored(a, m, n_equalities) for a in (multipliers, active, response)
+        )
+    return Vertex(step, multipliers, active, response, status), (
+        jnp.abs(multipliers[:m]) >= caps
+    ) & ~active[:m]
 
 
 def sqp(
@@ -191,12 +211,16 @@ def sqp(
         before, after = violation(old.values[1:]), violation(at.values[1:])
         change = at.values[0] - old.values[0]
         noise = 100 * precision(start) * (jnp.abs(old.values[0]) + dot(old.penalties, before))
-        lowers = change + dot(old.penalties, after - before) <= noise - 1e-4 * old.length * old.decrease
+        lowers = (
+            change + dot(old.penalties, after - before) <= noise - 1e-4 * old.length * old.decrease
+        )
         # Near a curved constraint a good step can raise the merit (the Maratos effect), and rounding
         # hides the gain of a tiny one. Each exemption halves the allowance, so they cannot cycle.
-        distance = magnitude(old.step)
-        lagrangian_falls = change + dot(old.multipliers[:m], at.values[1:] - old.values[1:]) <= noise
-        hugs = all_of(after <= 0.1 * distance * magnitude(at.jacobian[1:]))
+        distance = max_norm(old.step)
+        lagrangian_falls = (
+            change + dot(old.multipliers[:m], at.values[1:] - old.values[1:]) <= noise
+        )
+        hugs = all_of(after <= 0.1 * distance * max_norm(at.jacobian[1:]))
         harmless = (lagrangian_falls & hugs) | (distance < precision(start, 0.35))
         return lowers, harmless & (old.length == 1) & (distance <= old.allowance)
 
@@ -206,9 +230,16 @@ def sqp(
             return old._replace(length=old.length * 0.4)
         drift = jnp.where(old.active[:m], at.values[1:] - (1 - old.length) * old.values[1:], 0)
         bend = old.bend - vecmat(drift, old.response) / old.length**2
-        usable = all_finite(bend) & (old.length * magnitude(bend) < magnitude(old.step))
-        again = usable & (old.length == 1) & (magnitude(old.bend) == 0) & (magnitude(bend) > precision(bend, 0.75))
-        return old._replace(bend=jnp.where(usable, bend, 0), length=jnp.where(again, 1, old.length * 0.4))
+        usable = all_finite(bend) & (old.length * max_norm(bend) < max_norm(old.step))
+        again = (
+            usable
+            & (old.length == 1)
+            & (max_norm(old.bend) == 0)
+            & (max_norm(bend) > precision(bend, 0.75))
+        )
+        return old._replace(
+            bend=jnp.where(usable, bend, 0), length=jnp.where(again, 1, old.length * 0.4)
+        )
 
     def advance(old: _Iterate) -> _Iterate:
         first = old.steps == 0
@@ -226,32 +257,54 @@ def sqp(
         step = vertex.x
         changes = matvec(at.jacobian, step)
         kept = vertex.active & old.active
-        multipliers = vertex.multipliers + jnp.where(kept, stiffness * jnp.append(changes[1:], step), 0)
-        multipliers = jnp.where(multipliers * vertex.multipliers > 0, multipliers, vertex.multipliers)
+        multipliers = vertex.multipliers + jnp.where(
+            kept, stiffness * jnp.append(changes[1:], step), 0
+        )
+        multipliers = jnp.where(
+            multipliers * vertex.multipliers > 0, multipliers, vertex.multipliers
+        )
         needed = 1.5 * jnp.abs(vertex.multipliers[:m])
         penalties = jnp.minimum(jnp.maximum(needed, (old.penalties + needed) / 2), caps)
         relief = violation(at.values[1:]) - violation(at.values[1:] + changes[1:])
 
         # A short step proves little if stale multipliers or a released row have inflated the Hessian.
-        before, after = (magnitude(estimate[:m] / units) for estimate in (old.multipliers, multipliers))
-        trusted = (before + 1 < 10 * (after + 1)) & ~any_of((stiffness > 0) & ~kept & (before + 1 > 1e3))
+        before, after = (
+            max_norm(estimate[:m] / units) for estimate in (old.multipliers, multipliers)
+        )
+        trusted = (before + 1 < 10 * (after + 1)) & ~any_of(
+            (stiffness > 0) & ~kept & (before + 1 > 1e3)
+        )
         if m:
             # Those of a warm start inflate `units` too, so compare them with the cost's slope as well.
-            trusted &= before <= 1e3 * (after + magnitude(at.jacobian[0]) / sizes[0] + precision(x))
-        lengths = yardstick(box.scale, jnp.maximum(jnp.abs(x), jnp.abs(start)))
-        distance, last_distance = magnitude(step * (box.scale / lengths)), magnitude(old.step * (box.scale / lengths))
+            trusted &= before <= 1e3 * (after + max_norm(at.jacobian[0]) / sizes[0] + precision(x))
+        lengths = tolerance_scale(box.scale, jnp.maximum(jnp.abs(x), jnp.abs(start)))
+        distance, last_distance = (
+            max_norm(step * (box.scale / lengths)),
+            max_norm(old.step * (box.scale / lengths)),
+        )
         # If full steps shrink quadratically, the next one would be rounding, and need not be computed.
-        steady = (old.length == 1) & (distance < precision(x, 0.3)) & all_of(vertex.active == old.active)
+        steady = (
+            (old.length == 1) & (distance < precision(x, 0.3)) & all_of(vertex.active == old.active)
+        )
         squared = steady & (distance**3 < precision(x, 0.75) * last_distance**2)
         done = trusted & ((distance <= precision(x, 0.45)) | squared)
         nudged = jnp.array(False)
         if leave_saddles:
             done &= after + 1 < 10 * (before + 1)
             # Newton's steps shrink slowly only toward a flat point, which may be an inflection: look beyond it.
-            creeping = ~first & (old.nudges == 0) & (4 * magnitude(step) > magnitude(old.step)) & (magnitude(step) > 0)
+            creeping = (
+                ~first
+                & (old.nudges == 0)
+                & (4 * max_norm(step) > max_norm(old.step))
+                & (max_norm(step) > 0)
+            )
             nudged = done & (creeping | ~convex) & (old.nudges < _MAX_NUDGES)
             aside = jnp.where(old.nudges % 2 == 0, nudge, -nudge)
-            step = jnp.where(nudged, jnp.where(creeping & convex, divide(_NUDGE * step, magnitude(step)), aside), step)
+            step = jnp.where(
+                nudged,
+                jnp.where(creeping & convex, divide(_NUDGE * step, max_norm(step)), aside),
+                step,
+            )
         ending = first_status((any_of(violated), Status.INFEASIBLE), otherwise=Status.CONVERGED)
 
         new = _Iterate(
@@ -267,7 +320,7 @@ def sqp(
             sizes=sizes,
             decrease=jnp.maximum(dot(penalties, relief) - changes[0], 0),
             length=jnp.ones_like(old.length),
-            allowance=jnp.where(lowers | first | old.nudged, old.allowance, magnitude(old.step) / 2),
+            allowance=jnp.where(lowers | first | old.nudged, old.allowance, max_norm(old.step) / 2),
             nudged=nudged,
             nudges=old.nudges + nudged.astype(jnp.int32),
             status=first_status(
@@ -277,13 +330,15 @@ def sqp(
             ),
             steps=old.steps,
         )
-        stuck = old.length * magnitude(old.step) < precision(x)
+        stuck = old.length * max_norm(old.step) < precision(x)
         failure = first_status((~finite, Status.NONFINITE), otherwise=Status.SOLVER_FAILED)
         retry = shortened(old, at)._replace(status=jnp.where(stuck, failure, old.status))
         new = choose(accepted, new, retry)
         exhausted = (new.status == Status.RUNNING) & (old.steps + 1 >= max_steps)
         status = first_status(
-            (exhausted & ~finite, Status.NONFINITE), (exhausted, Status.MAX_STEPS), otherwise=new.status
+            (exhausted & ~finite, Status.NONFINITE),
+            (exhausted, Status.MAX_STEPS),
+            otherwise=new.status,
         )
         return new._replace(status=status, steps=old.steps + 1)
 
@@ -312,7 +367,9 @@ def sqp(
     on_bound = is_solved(end.status) & end.active[m:]
     x = jnp.where(on_bound, jnp.where(x - box.lower < box.upper - x, box.lower, box.upper), x)
     multipliers = end.multipliers / jnp.append(jnp.ones(m, x.dtype), box.scale)
-    return Minimum(x, end.values, multipliers, end.active, end.violated, end.sizes, end.status, end.steps)
+    return Minimum(
+        x, end.values, multipliers, end.active, end.violated, end.sizes, end.status, end.steps
+    )
 
 
 def is_solved(status: Array) -> Array:
@@ -325,7 +382,13 @@ def differentiable(program: Function, box: Box, minimum: Minimum, n_equalities: 
     m, rows = minimum.violated.size, jnp.arange(minimum.active.size)
     is_equality = (rows >= m - n_equalities) & jnp.pad(~minimum.violated, (0, minimum.x.size))
     at = Kkt(
-        minimum.x, minimum.multipliers, minimum.active, is_equality, box.scale, minimum.sizes, is_solved(minimum.status)
+        minimum.x,
+        minimum.multipliers,
+        minimum.active,
+        is_equality,
+        box.scale,
+        minimum.sizes,
+        is_solved(minimum.status),
     )
     x, multipliers = implicit_minimum(program, box.lower, box.upper, at)
     return minimum._replace(x=x, multipliers=multipliers)

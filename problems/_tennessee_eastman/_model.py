@@ -18,7 +18,11 @@ from ._constants import FEEDS, KMOL_PER_KSCMH, MOLAR_MASS, A, B, C, D, E, F, G, 
 from ._signals import INPUTS, NOMINAL, OUTPUTS
 
 _ANTOINE = np.array(
-    [[20.81, 21.24, 21.24, 21.32, 22.1], [-1444, -2114, -2114, -2748, -3318], [259, 266, 266, 233, 250]]
+    [
+        [20.81, 21.24, 21.24, 21.32, 22.1],
+        [-1444, -2114, -2114, -2748, -3318],
+        [259, 266, 266, 233, 250],
+    ]
 )
 _VOLUME = np.array([0.107, 0.126, 0.1463, 0.1013, 0.1231])  # Of liquid D to H, in m³/kmol.
 _PRESSURE, _ATMOSPHERE = 2901.0, 101.0
@@ -27,12 +31,20 @@ _VAPOUR_VOLUME = 36.8 - (65 + 12.105) / 5.263
 
 # Power laws in the partial pressures. The rate to F is the sum of the last two.
 _TERMS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0.77, 1]])
-_LOG_FACTORS, _ENERGIES = np.array([44.06, 10.27, 59.5, 59.5]), np.array([42600.0, 19500, 59500, 59500])
+_LOG_FACTORS, _ENERGIES = (
+    np.array([44.06, 10.27, 59.5, 59.5]),
+    np.array([42600.0, 19500, 59500, 59500]),
+)
 _ORDERS = np.pad(
-    [[1.08, 0, 0.311, 0.874, 0], [1.15, 0, 0.37, 0, 1], [1, 0, 0, 1, 0], [1, 0, 0, 0, 1]], ((0, 0), (0, 3))
+    [[1.08, 0, 0.311, 0.874, 0], [1.15, 0, 0.37, 0, 1], [1, 0, 0, 1, 0], [1, 0, 0, 0, 1]],
+    ((0, 0), (0, 3)),
 )
 _STOICHIOMETRY = np.array(
-    [[-1, 0, -1, -1, 0, 0, 1, 0], [-1, 0, -1, 0, -1, 0, 0, 1], *[[-1 / 3, 0, 0, -1, -1 / 3, 1, 0, 0]] * 2]
+    [
+        [-1, 0, -1, -1, 0, 0, 1, 0],
+        [-1, 0, -1, 0, -1, 0, 0, 1],
+        *[[-1 / 3, 0, 0, -1, -1 / 3, 1, 0, 0]] * 2,
+    ]
 )
 _GUESS = np.log(
     [
@@ -50,7 +62,9 @@ def _vapour_pressure(t: Array) -> Array:
 def _product(z: Array) -> Array:
     production, share_of_g = z[:2]
     composition = jnp.pad(jnp.stack([share_of_g, 100 - share_of_g]), (3, 0))
-    return jnp.concatenate([100 * production[None] / (composition @ _VOLUME), composition, jnp.full(1, 4.74)])
+    return jnp.concatenate(
+        [100 * production[None] / (composition @ _VOLUME), composition, jnp.full(1, 4.74)]
+    )
 
 
 def _stream_11(flow_and_composition: Array) -> Array:
@@ -61,36 +75,62 @@ class _ReactorAndSeparator(eqx.Module):
     activity: Array
 
     def _formation(self, log_y: Array, t: Array) -> Array:
-        exponents = _LOG_FACTORS - _ENERGIES / (1.987 * (t + 273.2)) + _ORDERS @ (log_y + np.log(_PRESSURE))
+        exponents = (
+            _LOG_FACTORS - _ENERGIES / (1.987 * (t + 273.2)) + _ORDERS @ (log_y + np.log(_PRESSURE))
+        )
         return (self.activity @ _TERMS * _VAPOUR_VOLUME * jnp.exp(exponents)) @ _STOICHIOMETRY
 
     def _balances(self, z: Array, logarithms: Array) -> tuple[Array, Array]:
         """The residuals and the outputs."""
-        (a_share, ac_share, reactor_t), stream_11, (flow_8, flow_9) = z[:3], _stream_11(z[3:9]), KMOL_PER_KSCMH * z[9:]
+        (a_share, ac_share, reactor_t), stream_11, (flow_8, flow_9) = (
+            z[:3],
+            _stream_11(z[3:9]),
+            KMOL_PER_KSCMH * z[9:],
+        )
         y_7, y_9, (flow_7, flow_10, separator_t) = jnp.split(jnp.exp(logarithms), [8, 16])
         formation = self._formation(logarithms[:8], reactor_t)
         stream_6 = flow_7 * y_7 - formation
         y_6 = stream_6 / stream_6.sum()
         separator_p = _PRESSURE - (flow_7 * (y_7 @ MOLAR_MASS) / 5722) ** 2
         x_10 = jnp.pad(y_9[D:] * separator_p / _vapour_pressure(separator_t), (D, 0))
-        closures = y_7.sum(), y_9.sum(), x_10.sum(), jnp.sum(y_7[D:] * _PRESSURE / _vapour_pressure(reactor_t))
+        closures = (
+            y_7.sum(),
+            y_9.sum(),
+            x_10.sum(),
+            jnp.sum(y_7[D:] * _PRESSURE / _vapour_pressure(reactor_t)),
+        )
         ratios = [
             ((flow_8 + flow_9) * y_9 + flow_10 * x_10) / (flow_7 * y_7),
-            jnp.stack([*closures, 100 * y_6[A] / (y_6[A] + y_6[C]) / a_share, 100 * (y_6[A] + y_6[C]) / ac_share]),
+            jnp.stack(
+                [
+                    *closures,
+                    100 * y_6[A] / (y_6[A] + y_6[C]) / a_share,
+                    100 * (y_6[A] + y_6[C]) / ac_share,
+                ]
+            ),
             (flow_9 * y_9 + stream_11)[F:] / formation[F:],
             _RECOVERY * flow_10 * x_10[G:] / stream_11[G:],
         ]
-        separator = jnp.stack([separator_t, separator_p - _ATMOSPHERE, flow_10 * (x_10[D:] @ _VOLUME)])
+        separator = jnp.stack(
+            [separator_t, separator_p - _ATMOSPHERE, flow_10 * (x_10[D:] @ _VOLUME)]
+        )
         outputs = [stream_6.sum()[None] / KMOL_PER_KSCMH, 100 * y_6[:G], 100 * y_9, separator]
         return jnp.concatenate(ratios) - 1, jnp.concatenate(outputs)
 
     def __call__(self, z: Array) -> Array:
-        logarithms = find_root(lambda unknowns: self._balances(z, unknowns)[0], _GUESS, max_move=0.5).x
+        logarithms = find_root(
+            lambda unknowns: self._balances(z, unknowns)[0], _GUESS, max_move=0.5
+        ).x
         return self._balances(z, logarithms)[1]
 
 
 def _purge_and_feeds(z: Array) -> Array:
-    stream_11, flow_6, y_6, y_9 = _stream_11(z), KMOL_PER_KSCMH * z[6], z[7:13] / 100, z[13:21] / 100
+    stream_11, flow_6, y_6, y_9 = (
+        _stream_11(z),
+        KMOL_PER_KSCMH * z[6],
+        z[7:13] / 100,
+        z[13:21] / 100,
+    )
     separator_t, separator_p = z[21], z[22] + _ATMOSPHERE
     # The purge removes the inert B, which enters with C.
     inert = FEEDS[3, B] / FEEDS[3, C]
@@ -98,8 +138,14 @@ def _purge_and_feeds(z: Array) -> Array:
     out = flow_9 * y_9 + stream_11
     flow_4, flow_8 = out[B] / FEEDS[3, B], 38450 / (y_9 @ MOLAR_MASS)
     flow_1 = out[A] + out[G] + out[H] + out[F] / 3 - FEEDS[3, A] * flow_4
-    mass_2, mass_3 = FEEDS[1:3] @ MOLAR_MASS * jnp.stack([out[D] + out[G] + out[F], out[E] + out[H] + out[F] / 3])
-    molar_mass_6 = y_6 @ MOLAR_MASS[:G] + (1 - y_6.sum()) * (y_9[G:] @ MOLAR_MASS[G:]) / y_9[G:].sum()
+    mass_2, mass_3 = (
+        FEEDS[1:3]
+        @ MOLAR_MASS
+        * jnp.stack([out[D] + out[G] + out[F], out[E] + out[H] + out[F] / 3])
+    )
+    molar_mass_6 = (
+        y_6 @ MOLAR_MASS[:G] + (1 - y_6.sum()) * (y_9[G:] @ MOLAR_MASS[G:]) / y_9[G:].sum()
+    )
     mixer_p = _PRESSURE + (flow_6 * molar_mass_6 / 2413.7) ** 2
     power = 8.314 * flow_8 * (separator_t + 273.2) * jnp.log(mixer_p / separator_p) / (3600 * 0.87)
     gases = [flow / KMOL_PER_KSCMH for flow in (flow_1, flow_4, flow_8, flow_9)]
@@ -128,4 +174,6 @@ def tennessee_eastman_model(activity: Any = (1.0, 1.0, 1.0)) -> Network:
         Submodel(_purge_and_feeds, [*product, *outputs[3:8]], outputs[9:], name="purge and feeds"),
     ]
     sizes = {name: len(numbers) for name, (_, numbers) in OUTPUTS.items() if len(numbers) > 1}
-    return Network(inputs, submodels, guess={"recycle": 31.5, "purge": 0.24}, sizes=sizes, nominal=NOMINAL)
+    return Network(
+        inputs, submodels, guess={"recycle": 31.5, "purge": 0.24}, sizes=sizes, nominal=NOMINAL
+    )

@@ -46,9 +46,16 @@ _GUESS = np.log(
 # A + C + D → G, A + C + E → H, A + E → F and 1.5 D → F. The last depends on A, but uses none.
 _LOG_FACTORS = np.array([31.5859536, 3.00094014, 53.4060443, 53.4060443 + np.log(0.767488334)])
 _ENERGIES, _HEATS = np.array([40000.0, 20000, 60000, 60000]), np.array([0.06899381054, 0.05, 0, 0])
-_ORDERS = np.array([[1.1544, 0, 0.3735, 1, 0], [1.1544, 0, 0.3735, 0, 1], [1, 0, 0, 0, 1], [1, 0, 0, 1, 0]])
+_ORDERS = np.array(
+    [[1.1544, 0, 0.3735, 1, 0], [1.1544, 0, 0.3735, 0, 1], [1, 0, 0, 0, 1], [1, 0, 0, 1, 0]]
+)
 _STOICHIOMETRY = np.array(
-    [[-1, 0, -1, -1, 0, 0, 1, 0], [-1, 0, -1, 0, -1, 0, 0, 1], [-1, 0, 0, 0, -1, 1, 0, 0], [0, 0, 0, -1.5, 0, 1, 0, 0]]
+    [
+        [-1, 0, -1, -1, 0, 0, 1, 0],
+        [-1, 0, -1, 0, -1, 0, 0, 1],
+        [-1, 0, 0, 0, -1, 1, 0, 0],
+        [0, 0, 0, -1.5, 0, 1, 0, 0],
+    ]
 )
 _STRIPPING = np.array([8.501, 11.402, 11.795, 0.048, 0.0242])
 
@@ -83,9 +90,14 @@ class TennesseeEastmanPlant(eqx.Module):
     def measurements(self, u: Any) -> Array:
         """The benchmark's 41 measurements, and then the product's flow in kmol/h."""
         u = jnp.asarray(u, float)
-        path = (*NOMINAL, *dataclasses.astuple(TennesseeEastmanPlant())), jnp.append(u, jnp.array(tree_leaves(self)))
+        path = (
+            (*NOMINAL, *dataclasses.astuple(TennesseeEastmanPlant())),
+            jnp.append(u, jnp.array(tree_leaves(self))),
+        )
         residuals = lambda z, p: _Process(TennesseeEastmanPlant(*p[5:]), p[:5], z).residuals()
-        return _Process(self, u, find_root(residuals, _GUESS, max_move=0.5, continuation=path).x).measurements()
+        return _Process(
+            self, u, find_root(residuals, _GUESS, max_move=0.5, continuation=path).x
+        ).measurements()
 
 
 class _Process:
@@ -93,7 +105,11 @@ class _Process:
 
     def __init__(self, plant: TennesseeEastmanPlant, u: Array, logarithms: Array) -> None:
         z = jnp.exp(logarithms)
-        self.plant, self.u, self.s = plant, u, _Unknowns._make([z[:4], *z[4:10], z[10:18], z[18:26], z[26:]])
+        self.plant, self.u, self.s = (
+            plant,
+            u,
+            _Unknowns._make([z[:4], *z[4:10], z[10:18], z[18:26], z[26:]]),
+        )
         self._vessels()
         self._reactor()
         self._compressor()
@@ -125,9 +141,13 @@ class _Process:
 
     def _stripper(self) -> None:
         s = self.s
-        strength = _STRIPPING * s.feeds[3] / s.flow_10 * (363.744 / (177 - s.stripper_t) - 2.22579488)
+        strength = (
+            _STRIPPING * s.feeds[3] / s.flow_10 * (363.744 / (177 - s.stripper_t) - 2.22579488)
+        )
         inlet = s.feeds[3] * FEEDS[3] + self.stream_10
-        self.stream_5 = inlet * jnp.concatenate([jnp.array([0.995, 0.991, 0.99]), strength / (1 + strength)])
+        self.stream_5 = inlet * jnp.concatenate(
+            [jnp.array([0.995, 0.991, 0.99]), strength / (1 + strength)]
+        )
         self.stream_11 = inlet - self.stream_5
         self.steam = 0.0003 * self.plant.steam_valve * jnp.maximum(100 - s.stripper_t, 0)
         self.production = self.stream_11 @ liquid_volume(s.stripper_t) / FT3_PER_M3
@@ -135,7 +155,11 @@ class _Process:
     def residuals(self) -> Array:
         s, u, cold = self.s, self.u, vapour_enthalpy(FEED_TEMPERATURE)
         fresh, overhead = s.feeds[:3] @ FEEDS[:3], self.stream_5 @ vapour_enthalpy(s.stripper_t)
-        stripper_in = s.feeds[3] * (FEEDS[3] @ cold) + self.stream_10 @ liquid_enthalpy(s.separator_t) + self.steam
+        stripper_in = (
+            s.feeds[3] * (FEEDS[3] @ cold)
+            + self.stream_10 @ liquid_enthalpy(s.separator_t)
+            + self.steam
+        )
         reactants = s.stream_6[A] + s.stream_6[C]
         inflow_over_outflow = [
             (fresh + self.stream_5 + self.flow_8 * s.y_9) / s.stream_6,
@@ -162,11 +186,19 @@ class _Process:
         outlet = self.stream_7 @ vapour_enthalpy(reactor_t)
         reactor_duty = outlet - s.stream_6 @ vapour_enthalpy(s.mixer_t) - self.reaction_heat
         purged = s.flow_9 * (s.y_9 @ vapour_enthalpy(s.separator_t))
-        condenser_duty = self.enthalpy_8 + purged + self.stream_10 @ liquid_enthalpy(s.separator_t) - outlet
-        speed, wetted = 1.5 + self.plant.agitator / 100, jnp.clip(self.reactor_liquid / 312 - 0.25, 0, 1)
+        condenser_duty = (
+            self.enthalpy_8 + purged + self.stream_10 @ liquid_enthalpy(s.separator_t) - outlet
+        )
+        speed, wetted = (
+            1.5 + self.plant.agitator / 100,
+            jnp.clip(self.reactor_liquid / 312 - 0.25, 0, 1),
+        )
         reactor_transfer = 0.85549 * wetted * (-0.5 * speed**2 + 2.75 * speed - 2.5)
         condenser_transfer = 0.404655 * (1 - 1 / (1 + (s.flow_7 / 3528.73) ** 4))
-        return reactor_t + reactor_duty / reactor_transfer, reactor_t + condenser_duty / condenser_transfer
+        return (
+            reactor_t + reactor_duty / reactor_transfer,
+            reactor_t + condenser_duty / condenser_transfer,
+        )
 
     def measurements(self) -> Array:
         s, plant, gauge = self.s, self.plant, lambda p: 101.325 * (p / 760 - 1)

@@ -40,10 +40,16 @@ def tennessee_eastman_problem(model: Network | None = None) -> Problem:
         lower=LOWER,
         upper=UPPER,
         equality_names=("G/H - 1", "G + H - 14076"),
-        units=INPUTS | {name: unit for name, (unit, _) in OUTPUTS.items()} | {"cost": "$/h", "G + H - 14076": "kg/h"},
+        units=INPUTS
+        | {name: unit for name, (unit, _) in OUTPUTS.items()}
+        | {"cost": "$/h", "G + H - 14076": "kg/h"},
     )
 
 
 def tennessee_eastman() -> Benchmark:
-    description = "The Tennessee Eastman process: five inputs, two equalities, and a model with a recycle"
-    return Benchmark(tennessee_eastman_problem(), TennesseeEastmanPlant(), jnp.array(START, float), description)
+    description = (
+        "The Tennessee Eastman process: five inputs, two equalities, and a model with a recycle"
+    )
+    return Benchmark(
+        tennessee_eastman_problem(), TennesseeEastmanPlant(), jnp.array(START, float), description
+    )

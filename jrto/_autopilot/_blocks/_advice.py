@@ -58,7 +58,9 @@ _WORDS = {
 
 
 def kind_of(reason: Array) -> Array:
-    return (reason >= Reason.SURPRISE).astype(jnp.int32) + (reason >= Reason.OPTIMAL).astype(jnp.int32)
+    return (reason >= Reason.SURPRISE).astype(jnp.int32) + (reason >= Reason.OPTIMAL).astype(
+        jnp.int32
+    )
 
 
 class Advice(eqx.Module):
@@ -104,7 +106,9 @@ class Advice(eqx.Module):
 
     def control(self, disturbances: Any) -> Array:
         """The set-points that follow the disturbances between two decisions, within the bounds."""
-        return jnp.clip(self.u + matvec(self.gain, self._change(disturbances)), self._lower, self._upper)
+        return jnp.clip(
+            self.u + matvec(self.gain, self._change(disturbances)), self._lower, self._upper
+        )
 
     def covers(self, disturbances: Any) -> Array:
         """Whether `control` is still accurate there. If not, ask again."""
@@ -112,13 +116,18 @@ class Advice(eqx.Module):
         return jnp.sum(jnp.where(change == 0, 0, change / self.region)) <= 1
 
     def _change(self, disturbances: Any) -> Array:
-        return as_vector(disturbances, "disturbances", self.disturbances.size, self.u.dtype) - self.disturbances
+        return (
+            as_vector(disturbances, "disturbances", self.disturbances.size, self.u.dtype)
+            - self.disturbances
+        )
 
     def __repr__(self) -> str:
         if has_tracers(self) or not hasattr(self.u, "ndim") or self.u.ndim != 1:
             return eqx.tree_pformat(vars(self))
         names = self._names
-        inputs = [names.quantity(name, value, 6) for name, value in zip(names.inputs, self.u, strict=True)]
+        inputs = [
+            names.quantity(name, value, 6) for name, value in zip(names.inputs, self.u, strict=True)
+        ]
         lines = [
             f"{self.kind.capitalize()}: {', '.join(inputs)}",
             self.reason,
@@ -126,11 +135,19 @@ class Advice(eqx.Module):
             f"gain over the last inputs {self.saving:.3g} ± {self.saving_std:.2g}",
         ]
         limits = zip(names.constraints, self.constraints, self.constraints_std, strict=True)
-        return "\n".join(lines + [f"Margin to {name}: {-value:.3g} ± {std:.2g}" for name, value, std in limits])
+        return "\n".join(
+            lines + [f"Margin to {name}: {-value:.3g} ± {std:.2g}" for name, value, std in limits]
+        )
 
 
 def blank_advice(problem: Problem) -> Advice:
     """A placeholder for a loop's carry."""
     u, d = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.disturbances)
-    zero, rows, gain = u[0], jnp.zeros(len(problem.names.constraints), u.dtype), jnp.zeros((u.size, d.size), u.dtype)
-    return Advice(u, u, zero, zero, rows, rows, zero, zero, gain, d, d, jnp.int32(0), u, u, problem.names)
+    zero, rows, gain = (
+        u[0],
+        jnp.zeros(len(problem.names.constraints), u.dtype),
+        jnp.zeros((u.size, d.size), u.dtype),
+    )
+    return Advice(
+        u, u, zero, zero, rows, rows, zero, zero, gain, d, d, jnp.int32(0), u, u, problem.names
+    )

@@ -57,16 +57,29 @@ def combine(database: Database, kernels: SEARD) -> GaussianProcess:
 def mismatch(problem: Problem, experiment: Experiment, kernels: SEARD) -> tuple[Array, Array]:
     """Plant minus model, and its variance, in which uncertain inputs count by a bound on the plant's slope."""
     predicted, slopes = value_and_jacobian(problem.model, experiment.x)
-    unknown = 3 * jnp.sqrt(kernels.variance / 2)[:, None] / kernels.lengthscales[:, : experiment.x.size]
-    variance = experiment.y_variance + matvec((jnp.abs(jnp.nan_to_num(slopes)) + unknown) ** 2, experiment.x_variance)
-    return experiment.y - predicted, jnp.maximum(variance, precision(variance, 0.6) * kernels.variance)
+    unknown = (
+        3 * jnp.sqrt(kernels.variance / 2)[:, None] / kernels.lengthscales[:, : experiment.x.size]
+    )
+    variance = experiment.y_variance + matvec(
+        (jnp.abs(jnp.nan_to_num(slopes)) + unknown) ** 2, experiment.x_variance
+    )
+    return experiment.y - predicted, jnp.maximum(
+        variance, precision(variance, 0.6) * kernels.variance
+    )
 
 
 def refit(database: Database, kernels: SEARD, first_lengthscales: Array) -> SEARD:
     def one(arguments: tuple) -> SEARD:
         clusters, kernel, lengths = arguments
         spread = jnp.asarray(_SPREAD, lengths.dtype)
-        return fitted(kernel, observations(clusters, kernel), SEARD(kernel.variance, lengths), spread, False, 6)
+        return fitted(
+            kernel,
+            observations(clusters, kernel),
+            SEARD(kernel.variance, lengths),
+            spread,
+            False,
+            6,
+        )
 
     return lax.map(one, (database.clusters, kernels, first_lengthscales))
 
@@ -75,7 +88,9 @@ def model_lengthscales(problem: Problem, middle: Array, ranges: Array) -> Array:
     """Length scales by output and entry of `x`, from GPs fitted to the model over `middle ± ranges / 2`."""
     n, dtype = middle.size, middle.dtype
     rng, count = np.random.default_rng(0), min(20 * n, 120)
-    cube = jnp.asarray((np.column_stack([rng.permutation(count) for _ in range(n)]) + 0.5) / count - 0.5, dtype)
+    cube = jnp.asarray(
+        (np.column_stack([rng.permutation(count) for _ in range(n)]) + 0.5) / count - 0.5, dtype
+    )
     lower, upper = (
         jnp.pad(bound, (0, n - bound.size), constant_values=far)
         for bound, far in ((problem.lower, -jnp.inf), (problem.upper, jnp.inf))
@@ -88,8 +103,14 @@ def model_lengthscales(problem: Problem, middle: Array, ranges: Array) -> Array:
         y = divide(y, jnp.nanstd(y), jnp.nanstd(y) > 0)
         weights = jnp.tile(jnp.eye(1, n + 1, dtype=dtype), (count, 1))
         data = Observations(
-            (inputs - middle[None]) / ranges[None], weights, y, jnp.where(jnp.isfinite(y), 1e-4, jnp.inf).astype(dtype)
+            (inputs - middle[None]) / ranges[None],
+            weights,
+            y,
+            jnp.where(jnp.isfinite(y), 1e-4, jnp.inf).astype(dtype),
         )
         return fitted(start, data, start, jnp.asarray(0.7, dtype), True, 30).lengthscales
 
-    return jnp.clip(lax.map(one, jax.vmap(problem.model)(inputs).T), _SHORTEST, _LONGEST) * ranges[None]
+    return (
+        jnp.clip(lax.map(one, jax.vmap(problem.model)(inputs).T), _SHORTEST, _LONGEST)
+        * ranges[None]
+    )

@@ -22,7 +22,9 @@ def samples(value: Any, name: str, names: tuple[str, ...]) -> np.ndarray:
         )
     if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]
-        raise ValueError(f"{name} must be finite, but {names[column]} is {rows[row, column]} in sample {row}")
+        raise ValueError(
+            f"{name} must be finite, but {names[column]} is {rows[row, column]} in sample {row}"
+        )
     return rows
 
 
@@ -36,13 +38,25 @@ def _mean(rows: np.ndarray) -> np.ndarray:
     return rows[0] + (rows - rows[0]).mean(axis=0)  # Exact for a set-point that stands still.
 
 
-def convert(problem: Problem, x: Any, y: Any, time: float, noise: Any, input_noise: Any) -> Experiment:
+def convert(
+    problem: Problem, x: Any, y: Any, time: float, noise: Any, input_noise: Any
+) -> Experiment:
     """The experiment that independent samples make. A noise that is not stated is estimated from them."""
     names = problem.names
     x, y = samples(x, "x", names.inputs + names.disturbances), samples(y, "y", names.outputs)
     if len(x) not in (1, len(y)):
-        raise ValueError(f"x needs one row, or one per row of y: expected 1 or {len(y)}, got {len(x)}")
+        raise ValueError(
+            f"x needs one row, or one per row of y: expected 1 or {len(y)}, got {len(x)}"
+        )
     x_variance, y_variance = _variance_of_mean(x, input_noise), _variance_of_mean(y, noise)
     if y_variance is None:
-        raise ValueError("one sample says nothing of its noise: give the autopilot `noise`, or tell it several samples")
-    return Experiment(_mean(x), _mean(y), 0 * x[0] if x_variance is None else x_variance, y_variance, np.asarray(time))  # type: ignore[arg-type]
+        raise ValueError(
+            "one sample says nothing of its noise: give the autopilot `noise`, or tell it several samples"
+        )
+    return Experiment(
+        _mean(x),
+        _mean(y),
+        0 * x[0] if x_variance is None else x_variance,
+        y_variance,
+        np.asarray(time),
+    )  # type: ignore[arg-type]

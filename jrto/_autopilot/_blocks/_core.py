@@ -68,7 +68,10 @@ class Core(eqx.Module):
         """For the journal, as numbers and text."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
         values |= {"lower": self.problem.lower, "upper": self.problem.upper}
-        return {name: repr(value) if isinstance(value, eqx.Module) else value for name, value in values.items()}
+        return {
+            name: repr(value) if isinstance(value, eqx.Module) else value
+            for name, value in values.items()
+        }
 
     @property
     def drifts(self) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jrto._measuring._measurement import plant_criteria, value_and_jacobian
 from jrto.kernels._linalg._dense import inverse, pseudo_inverse
-from jrto.kernels._linalg._small import divide, magnitude, outer, precision
+from jrto.kernels._linalg._small import divide, max_norm, outer, precision
 from jrto.kernels._linalg._spectral import curvature_lift, eigh
 from jrto.kernels._solvers._box import Box
 
@@ -50,13 +50,17 @@ def geometry(selection: Selection, box: Box, acceptable_loss: Array) -> Geometry
     response = jax.jacfwd(conditions)(jnp.column_stack([y, jacobian])).transpose(1, 0, 2)
     pinned = jnp.append(jnp.arange(m) >= len(problem.names.constraints), box.lower == box.upper)
     active = minimum.active | pinned
-    normals = jnp.where(active[:, None], jnp.concatenate([slopes[1:] * box.scale[None], identity]), 0)
-    duals = pseudo_inverse(normals, precision(u, 0.5) * magnitude(normals))
+    normals = jnp.where(
+        active[:, None], jnp.concatenate([slopes[1:] * box.scale[None], identity]), 0
+    )
+    duals = pseudo_inverse(normals, precision(u, 0.5) * max_norm(normals))
     free = identity - duals @ normals
     hessian *= outer(box.scale, box.scale)
     # However flat the cost, no gain lies beyond the range.
     hessian += 2 * curvature_lift(hessian, 2 * acceptable_loss)
-    newton = free @ inverse(free @ hessian @ free + (identity - free) * magnitude(hessian.ravel())) @ free
+    newton = (
+        free @ inverse(free @ hessian @ free + (identity - free) * max_norm(hessian.ravel())) @ free
+    )
     multipliers = jnp.append(weights[1:], minimum.multipliers[m:] * box.scale)
     return Geometry(multipliers, active & ~pinned, duals, free, hessian, newton, response)
 
@@ -77,9 +81,13 @@ def doubts(shape: Geometry, covariance: Array, small_step: Array) -> Doubts:
     steps = shape.free * small_step[None, :]
     variances, vectors = eigh(steps.T @ gradient @ steps)
     # Beside the thesis's loss over one small step stands the expected loss over all the way to the optimum.
-    slope = jnp.maximum(2 * jnp.sqrt(jnp.maximum(variances.max(), 0)), jnp.sum(shape.newton * gradient) / 2)
+    slope = jnp.maximum(
+        2 * jnp.sqrt(jnp.maximum(variances.max(), 0)), jnp.sum(shape.newton * gradient) / 2
+    )
     margin = 2 * jnp.abs(shape.multipliers[: values.size]) @ values
     spread = jnp.sqrt(jnp.maximum(jnp.sum(shape.duals * (gradient @ shape.duals), axis=0), 0))
-    wrong_by = jnp.where(shape.releasable, jnp.maximum(2 * spread - jnp.abs(shape.multipliers), 0), 0)
+    wrong_by = jnp.where(
+        shape.releasable, jnp.maximum(2 * spread - jnp.abs(shape.multipliers), 0), 0
+    )
     gains = divide(wrong_by**2 / 2, jnp.sum(shape.duals * (shape.hessian @ shape.duals), axis=0))
     return Doubts(slope, margin, gains.max(), steps @ vectors[:, jnp.argmax(variances)])

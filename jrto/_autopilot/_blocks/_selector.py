@@ -50,15 +50,26 @@ def select(belief: Belief, hard: Array, start: Array, box: Box) -> Selection:
         return Cautious(belief, jnp.where(is_safe, deviations, 0), jnp.where(is_safe, 0, fallback))
 
     def solve(is_safe: Array) -> Minimum:
-        return sqp(program(is_safe), start, box, 0 * deviations[1:], n_equalities=n_equalities, leave_saddles=True)
+        return sqp(
+            program(is_safe),
+            start,
+            box,
+            0 * deviations[1:],
+            n_equalities=n_equalities,
+            leave_saddles=True,
+        )
 
     def unfinished(carry: tuple[Array, Minimum]) -> Array:
         attempts, last = carry
         return (attempts == 0) | ((attempts == 1) & (last.status != Status.CONVERGED) & hard.any())
 
     blank = jnp.int32(0), blank_minimum(start, deviations.size - 1)
-    attempts, minimum = lax.while_loop(unfinished, lambda carry: (carry[0] + 1, solve(carry[0] == 0)), blank)
-    return Selection(program(attempts == 1), minimum, (attempts == 1) & (minimum.status == Status.CONVERGED))
+    attempts, minimum = lax.while_loop(
+        unfinished, lambda carry: (carry[0] + 1, solve(carry[0] == 0)), blank
+    )
+    return Selection(
+        program(attempts == 1), minimum, (attempts == 1) & (minimum.status == Status.CONVERGED)
+    )
 
 
 def sensitivity(selection: Selection, box: Box) -> Array:

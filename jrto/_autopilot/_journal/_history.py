@@ -32,7 +32,9 @@ class Step:
 
     kind: str
     experiment: Experiment | None = None
-    start: float | None = None  # For a steady period, when it began. The experiment's time is its end.
+    start: float | None = (
+        None  # For a steady period, when it began. The experiment's time is its end.
+    )
     dated: bool = False  # Whether its times are dates, in hours since 1970.
     status: str = ""
     note: str = ""
@@ -50,7 +52,9 @@ class History(NamedTuple):
 
 
 def _expired(steps: Iterable[Step]) -> tuple[Step, ...]:
-    return tuple(step.marked("expired") if step.status in ("used", "suspect") else step for step in steps)
+    return tuple(
+        step.marked("expired") if step.status in ("used", "suspect") else step for step in steps
+    )
 
 
 def extended(core: Core, history: History, step: Step) -> History:
@@ -66,7 +70,10 @@ def extended(core: Core, history: History, step: Step) -> History:
         state, verdict = call(core, "absorb", state, experiment)
         if int(verdict) == Verdict.CHANGED:
             steps = _expired(steps)
-        steps = tuple(earlier.marked("outlier") if earlier.status == "suspect" else earlier for earlier in steps)
+        steps = tuple(
+            earlier.marked("outlier") if earlier.status == "suspect" else earlier
+            for earlier in steps
+        )
         step = step.marked("suspect" if int(verdict) == Verdict.SUSPECT else "used")
     return History((*steps, step), state, history._replace(before=None))
 
@@ -79,7 +86,9 @@ def position_of(steps: tuple[Step, ...], number: Any) -> int:
     """Where the experiment of that number stands among the steps."""
     positions = [position for position, step in enumerate(steps) if step.kind == "experiment"]
     if not isinstance(number, int | np.integer) or not 0 <= number < len(positions):
-        known = f"they are numbered 0 to {len(positions) - 1}" if positions else "there are none yet"
+        known = (
+            f"they are numbered 0 to {len(positions) - 1}" if positions else "there are none yet"
+        )
         raise ValueError(f"there is no experiment {number!r}: {known}")
     return positions[number]
 
@@ -87,7 +96,11 @@ def position_of(steps: tuple[Step, ...], number: Any) -> int:
 def with_status(steps: tuple[Step, ...], number: int, status: str, note: str) -> tuple[Step, ...]:
     position = position_of(steps, number)
     note = "; ".join(filter(None, (steps[position].note, checked_note(note))))
-    return (*steps[:position], dataclasses.replace(steps[position], status=status, note=note), *steps[position + 1 :])
+    return (
+        *steps[:position],
+        dataclasses.replace(steps[position], status=status, note=note),
+        *steps[position + 1 :],
+    )
 
 
 def checked_note(note: Any) -> str:

@@ -31,14 +31,23 @@ def _points(problem: Problem, scale: Array) -> np.ndarray:
 def _agree(stored: Any, values: Any) -> bool:
     stored, tolerance = np.array(stored, float), np.finfo(values.dtype).eps ** 0.45
     size = np.abs(np.nan_to_num(stored)).max(axis=0)
-    return stored.shape == values.shape and np.allclose(stored, values, 0, tolerance * size, equal_nan=True)
+    return stored.shape == values.shape and np.allclose(
+        stored, values, 0, tolerance * size, equal_nan=True
+    )
 
 
-def problem_record(problem: Problem, scale: Array, kind: str, store: Store, accept_model: bool) -> dict[str, Any]:
+def problem_record(
+    problem: Problem, scale: Array, kind: str, store: Store, accept_model: bool
+) -> dict[str, Any]:
     """The journal's own record, if the traced problem is still that one; a new one if its cost or limits differ."""
     names, stored = problem.names, store.latest.get("problem")
-    record: dict[str, Any] = {key: list(getattr(names, key)) for key in ("inputs", "disturbances", "outputs")}
-    record["autopilot"], refusal = kind, f"the journal {str(store.path)!r} belongs to another problem"
+    record: dict[str, Any] = {
+        key: list(getattr(names, key)) for key in ("inputs", "disturbances", "outputs")
+    }
+    record["autopilot"], refusal = (
+        kind,
+        f"the journal {str(store.path)!r} belongs to another problem",
+    )
     for key, value in record.items():
         if stored and stored[key] != value:
             raise ValueError(f"{refusal}: it has the {key} {stored[key]}, and this has {value}")
@@ -53,4 +62,8 @@ def problem_record(problem: Problem, scale: Array, kind: str, store: Store, acce
             )
         if same_model and _agree(stored["criteria"], values):
             return stored
-    return record | {"points": points.tolist(), "model": outputs.tolist(), "criteria": values.tolist()}
+    return record | {
+        "points": points.tolist(),
+        "model": outputs.tolist(),
+        "criteria": values.tolist(),
+    }

@@ -17,11 +17,15 @@ def as_hours(time: Any) -> tuple[np.ndarray, bool]:
 
         first = values.flat[0] if values.size else None
         try:
-            if not isinstance(first, datetime.date | np.datetime64) and not re.match(r"\d{4}-", str(first)):
+            if not isinstance(first, datetime.date | np.datetime64) and not re.match(
+                r"\d{4}-", str(first)
+            ):
                 raise ValueError
             dates = pandas.to_datetime(values.ravel(), utc=True, format="ISO8601")
         except (TypeError, ValueError):
-            raise ValueError(f"time must be a number, or a date such as '2026-04-03 08:00', got {first!r}") from None
+            raise ValueError(
+                f"time must be a number, or a date such as '2026-04-03 08:00', got {first!r}"
+            ) from None
         seconds = (dates - pandas.Timestamp(0, tz="UTC")).total_seconds()
         hours, dated = seconds.to_numpy().reshape(values.shape) / 3600, True
     if hours.ndim > 1 or not np.isfinite(hours).all():

@@ -36,7 +36,9 @@ def _first_shift(signals: np.ndarray, noise: Noise) -> int | None:
         stride = max(width // 2, 1)
         before = np.s_[:, width - 1 : end - width : stride]
         windows = (sums[:, 2 * width : end + 1 : stride] - sums[:, 1:][before]) / width
-        allowed = _SHIFT * deviation * np.sqrt(shares[:, width - 1, None] + shares[before]) + tolerance
+        allowed = (
+            _SHIFT * deviation * np.sqrt(shares[:, width - 1, None] + shares[before]) + tolerance
+        )
         if (shifted := np.abs(windows - means[before]) > allowed).any():
             first = int(shifted.any(axis=0).argmax())
             end, culprit = 2 * width + first * stride, shifted[:, first].argmax()
@@ -44,14 +46,22 @@ def _first_shift(signals: np.ndarray, noise: Noise) -> int | None:
     if culprit is None:
         return None
     at = np.arange(1, end)
-    return int(at[np.argmax((sums[culprit, 1:end] - at / end * sums[culprit, end]) ** 2 / (at * (end - at)))])
+    return int(
+        at[
+            np.argmax(
+                (sums[culprit, 1:end] - at / end * sums[culprit, end]) ** 2 / (at * (end - at))
+            )
+        ]
+    )
 
 
 def _levels(signals: np.ndarray, noise: Noise) -> list[tuple[int, int]]:
     """The stretches without a change in level. A slow transient gives a staircase of them."""
     backwards, count, found = signals[::-1], len(signals), []
     reach = np.abs(backwards[SHORTEST - 1 :] - backwards[: 1 - SHORTEST])
-    hopeful = np.flatnonzero(np.all(reach <= 2 * (_SHIFT * noise.deviation + noise.tolerance), axis=1))
+    hopeful = np.flatnonzero(
+        np.all(reach <= 2 * (_SHIFT * noise.deviation + noise.tolerance), axis=1)
+    )
     position = 0
     while (index := np.searchsorted(hopeful, position)) < len(hopeful):
         position, horizon = int(hopeful[index]), 64
@@ -67,7 +77,9 @@ def _levels(signals: np.ndarray, noise: Noise) -> list[tuple[int, int]]:
 
 
 def _without_spikes(signals: np.ndarray, noise: Noise) -> np.ndarray:
-    middle = np.clip(signals[1:-1], np.minimum(signals[:-2], signals[2:]), np.maximum(signals[:-2], signals[2:]))
+    middle = np.clip(
+        signals[1:-1], np.minimum(signals[:-2], signals[2:]), np.maximum(signals[:-2], signals[2:])
+    )
     is_spike = np.abs(signals[1:-1] - middle) > _SHIFT * noise.deviation + noise.tolerance
     return np.concatenate([signals[:1], np.where(is_spike, middle, signals[1:-1]), signals[-1:]])
 
@@ -85,11 +97,18 @@ class Detection:
     """
 
     def __init__(
-        self, times: np.ndarray, signals: np.ndarray, n_causes: int, stated: np.ndarray, settling_time: float = 0.0
+        self,
+        times: np.ndarray,
+        signals: np.ndarray,
+        n_causes: int,
+        stated: np.ndarray,
+        settling_time: float = 0.0,
     ) -> None:
         self.times, self._causes, self._settling_time = times, slice(n_causes), settling_time
         of_x = estimate_noise(signals[:, :n_causes], stated[:n_causes])
-        rests = np.array(_levels(_without_spikes(signals[:, :n_causes], of_x), of_x), int).reshape(-1, 2)
+        rests = np.array(_levels(_without_spikes(signals[:, :n_causes], of_x), of_x), int).reshape(
+            -1, 2
+        )
         dwells = np.diff(rests)[:, 0]
         dwell = np.median(np.repeat(dwells, dwells)) if dwells.size else SHORTEST
         of_y = estimate_noise(signals[:, n_causes:], stated[n_causes:], dwell)
@@ -112,7 +131,11 @@ class Detection:
 
     def is_same_point(self, x: np.ndarray, other: np.ndarray) -> bool:
         """Whether two means of `x` differ by no more than one sample may."""
-        return bool(np.all(np.abs(x - other) <= (2 * self.noise.deviation + self.noise.tolerance)[self._causes]))
+        return bool(
+            np.all(
+                np.abs(x - other) <= (2 * self.noise.deviation + self.noise.tolerance)[self._causes]
+            )
+        )
 
     def _after_transient(self, start: int, stop: int, earliest: int) -> tuple[Period, bool]:
         """The period with its transient, and whether that was large enough to be timed well."""
@@ -133,16 +156,26 @@ class Detection:
         stays = [self.is_same_point(*pair) for pair in itertools.pairwise(points)] + [False]
         longest_later = [0] * len(flats)  # Of the flats that follow before `x` moves.
         for index in reversed(np.flatnonzero(stays)):
-            longest_later[index] = max(flats[index + 1][1] - flats[index + 1][0], longest_later[index + 1])
+            longest_later[index] = max(
+                flats[index + 1][1] - flats[index + 1][0], longest_later[index + 1]
+            )
         periods: list[Period] = []
         lags, ready = [], 0
         for index, (start, stop) in enumerate(flats):
-            period, is_clear = self._after_transient(start, stop, periods[-1].stop if periods else 0)
+            period, is_clear = self._after_transient(
+                start, stop, periods[-1].stop if periods else 0
+            )
             if index and not stays[index - 1]:
-                ready = int(np.searchsorted(self.times, self.times[period.onset] + self._settling_time))
+                ready = int(
+                    np.searchsorted(self.times, self.times[period.onset] + self._settling_time)
+                )
             if stays[index]:
-                is_brief = stop - start < max(0.75 * (start - period.onset), flats[index + 1][0] - stop)
-                if is_brief or (stop - start < 0.7 * longest_later[index] and self._creeps_on(start, stop)):
+                is_brief = stop - start < max(
+                    0.75 * (start - period.onset), flats[index + 1][0] - stop
+                )
+                if is_brief or (
+                    stop - start < 0.7 * longest_later[index] and self._creeps_on(start, stop)
+                ):
                     continue
             period = period._replace(start=max(start, ready))
             periods.append(period)
@@ -155,8 +188,15 @@ class Detection:
     def _creeps_on(self, start: int, stop: int) -> bool:
         """Whether what follows is the next stair of a slow movement, rather than a step."""
         deviation, memory, _, tolerance = self.noise
-        change = self.signals[stop : 2 * stop - start].mean(axis=0) - self.signals[start:stop].mean(axis=0)
-        return bool(np.all(np.abs(change) <= 8 * _SHIFT * deviation * np.sqrt(memory / (stop - start)) + 4 * tolerance))
+        change = self.signals[stop : 2 * stop - start].mean(axis=0) - self.signals[start:stop].mean(
+            axis=0
+        )
+        return bool(
+            np.all(
+                np.abs(change)
+                <= 8 * _SHIFT * deviation * np.sqrt(memory / (stop - start)) + 4 * tolerance
+            )
+        )
 
     def is_long_enough(self, period: Period) -> bool:
         return period.stop - period.start >= max(self.shortest, period.lag / 4)

@@ -34,7 +34,11 @@ class Buffer:
 
     def detect(self, n_causes: int, stated: np.ndarray, settling_time: float) -> Detection | None:
         self.blocks = [rows := np.concatenate(self.blocks)]
-        return Detection(rows[:, 0], rows[:, 1:], n_causes, stated, settling_time) if len(rows) >= SHORTEST else None
+        return (
+            Detection(rows[:, 0], rows[:, 1:], n_causes, stated, settling_time)
+            if len(rows) >= SHORTEST
+            else None
+        )
 
     def shorten(self, periods: Sequence[Period]) -> None:
         """Drops old rows, once the periods that `detect` found among them are safe."""
@@ -42,7 +46,10 @@ class Buffer:
         first = min(periods[-3].start if len(periods) > 2 else 0, len(rows) - _KEPT)
         self.blocks = [rows[max(first, len(rows) - _MOST_KEPT, 0) :].copy()]
         # The longer nothing has changed, the less the hurry. That keeps the cost of a sample bounded.
-        self.unseen, self.patience = 0, max((len(rows) - (periods[-1].start if periods else 0)) // 16, 4)
+        self.unseen, self.patience = (
+            0,
+            max((len(rows) - (periods[-1].start if periods else 0)) // 16, 4),
+        )
 
 
 def step_for(detection: Detection, period: Period, n_causes: int, dated: bool) -> Step:
@@ -52,26 +59,42 @@ def step_for(detection: Detection, period: Period, n_causes: int, dated: bool) -
     return Step("experiment", experiment, float(detection.times[period.start]), dated)
 
 
-def news(detection: Detection, steps: Sequence[Step], n_causes: int, urgent: bool) -> Iterator[tuple[Period, bool]]:
+def news(
+    detection: Detection, steps: Sequence[Step], n_causes: int, urgent: bool
+) -> Iterator[tuple[Period, bool]]:
     """The periods, or their ends, that the steps do not hold yet, and whether each replaces the last step."""
     times = detection.times
-    ends = [-np.inf, -np.inf, *(float(s.experiment.time) for s in steps if s.experiment and s.start is not None)]
-    last = steps[-1] if steps and steps[-1].start is not None and steps[-1].status in ("used", "suspect") else None
+    ends = [
+        -np.inf,
+        -np.inf,
+        *(float(s.experiment.time) for s in steps if s.experiment and s.start is not None),
+    ]
+    last = (
+        steps[-1]
+        if steps and steps[-1].start is not None and steps[-1].status in ("used", "suspect")
+        else None
+    )
     for period in detection.periods:
         is_open = period.stop == len(times) and not urgent
-        if times[period.stop - 1] <= ends[-1] or (is_open and period.stop - period.start < max(period.lag, _UNHURRIED)):
+        if times[period.stop - 1] <= ends[-1] or (
+            is_open and period.stop - period.start < max(period.lag, _UNHURRIED)
+        ):
             continue
         revises = False
         if last is not None and last.experiment is not None and last.start is not None:
             overlaps = times[period.start] <= ends[-1]
             # The last step is this period while it was shorter, or was a stage of its transient.
             revises = times[0] <= last.start and (overlaps or times[period.onset] <= last.start)
-            revises &= detection.is_same_point(np.asarray(last.experiment.x), detection.summary(period)[0][:n_causes])
+            revises &= detection.is_same_point(
+                np.asarray(last.experiment.x), detection.summary(period)[0][:n_causes]
+            )
             # A suspect needs a repeat, and the rest of its period is one.
             revises &= not (overlaps and last.status == "suspect")
             if revises and is_open and times[-1] - ends[-1] < (ends[-1] - last.start) / 2:
                 continue
-        period = period._replace(start=max(period.start, int(np.searchsorted(times, ends[-1 - revises], "right"))))
+        period = period._replace(
+            start=max(period.start, int(np.searchsorted(times, ends[-1 - revises], "right")))
+        )
         if detection.is_long_enough(period):
             yield period, bool(revises)
             last = None

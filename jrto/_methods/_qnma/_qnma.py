@@ -9,16 +9,23 @@ from jrto._corrections._structures import Structure, checked_structure
 from jrto._loop._method import Method, Proposal, Situation, checked_setting
 from jrto._measuring._measurement import criteria_errors
 from jrto._problem._problem import Problem
-from jrto._subproblems._convexify import Curved, Expansion, expand, normal_projector, opposed, quadratic_terms
+from jrto._subproblems._convexify import (
+    Expansion,
+    WithCurvature,
+    expand,
+    normal_projector,
+    opposed_pairs,
+    quadratic_terms,
+)
 from jrto._subproblems._target import is_feasible
 from jrto.kernels._linalg._small import (
     all_finite,
     all_of,
     any_of,
     dot,
-    magnitude,
     matmul,
     matvec,
+    max_norm,
     norm,
     precision,
     total,
@@ -58,16 +65,31 @@ class QNMA(Method):
     radius: Array
     caution: Array
 
-    def __init__(self, structure: Structure = "I", *, radius: Any = 0.2, caution: Any = 1.0) -> None:
+    def __init__(
+        self, structure: Structure = "I", *, radius: Any = 0.2, caution: Any = 1.0
+    ) -> None:
         self.structure = checked_structure(structure)
         self.radius = checked_setting(radius, "radius")
         self.caution = checked_setting(caution, "caution", zero=True)
 
     def _blank_memory(self, problem: Problem, u0: Array) -> _Memory:
-        rows = jnp.zeros(1 + len(problem.names.constraints) + len(problem.names.equalities), u0.dtype)
-        multipliers, forecast = jnp.pad(rows[1:], (0, u0.size)), Forecast(rows, rows, rows[1:], jnp.array(True))
+        rows = jnp.zeros(
+            1 + len(problem.names.constraints) + len(problem.names.equalities), u0.dtype
+        )
+        multipliers, forecast = (
+            jnp.pad(rows[1:], (0, u0.size)),
+            Forecast(rows, rows, rows[1:], jnp.array(True)),
+        )
         radius = self.radius.astype(u0.dtype)
-        return _Memory(blank_curvature(u0, rows.size), multipliers, radius, forecast, u0, jnp.array(False), rows[0])
+        return _Memory(
+            blank_curvature(u0, rows.size),
+            multipliers,
+            radius,
+            forecast,
+            u0,
+            jnp.array(False),
+            rows[0],
+        )
 
     def _propose(self, now: Situation) -> Proposal:
         last, box, u = now.state._memory, now.box, now.state.u
@@ -76,14 +98,19 @@ class QNMA(Method):
         m, n_equalities = at.values.size - 1, len(problem.names.equalities)
         noise, slope_noise = _noise(now, m + 1)
         curvature = learn(last.curvature, now, problem, at, slope_noise)
-        length = magnitude((u - last.curvature.u) / box.scale)
+        length = max_norm((u - last.curvature.u) / box.scale)
         radius = next_radius(last.radius, last.forecast, at.values, noise, length, n_equalities)
 
-        pairs = opposed(at)
+        pairs = opposed_pairs(at)
         is_equality = (jnp.arange(m) >= m - n_equalities) | any_of(pairs)
         safeguards = self._safeguards(now, at, curvature, last.multipliers, is_equality)
-        program, region = Curved(problem, u, box.scale, curvature.modifiers + safeguards), trusted_box(box, u, radius)
-        found = sqp(program, u, region, now.state._multipliers, n_equalities=n_equalities, wanted=now.wanted)
+        program, region = (
+            WithCurvature(problem, u, box.scale, curvature.modifiers + safeguards),
+            trusted_box(box, u, radius),
+        )
+        found = sqp(
+            program, u, region, now.state._multipliers, n_equalities=n_equalities, wanted=now.wanted
+        )
         found = differentiable(program, region, found, n_equalities)
         reined = jnp.pad(found.active[m:] & (found.x > box.lower) & (found.x < box.upper), (m, 0))
         multipliers = jnp.where(reined, 0, found.multipliers)
@@ -103,14 +130,18 @@ class QNMA(Method):
             retreat, 1, jnp.maximum(lost / 2, 1)
         )
         move = frozen((target - u) / box.scale)
-        expected = jnp.where(retreat, at.values, found.values - quadratic_terms(frozen(safeguards), move))
+        expected = jnp.where(
+            retreat, at.values, found.values - quadratic_terms(frozen(safeguards), move)
+        )
         prices = jnp.abs(frozen(multipliers[:m]))
         prices += matvec(pairs.astype(u.dtype), prices)
         memory = _Memory(
             curvature=curvature,
             multipliers=jnp.where(found.status == Status.CONVERGED, multipliers, 0),
-            radius=jnp.where(retreat, magnitude((target - u) / box.scale) / 4, radius),
-            forecast=Forecast(at.values, at.values + gain * (expected - at.values), prices, retreat),
+            radius=jnp.where(retreat, max_norm((target - u) / box.scale) / 4, radius),
+            forecast=Forecast(
+                at.values, at.values + gain * (expected - at.values), prices, retreat
+            ),
             haven=jnp.where(is_haven, u, last.haven),
             has_haven=is_haven | (last.has_haven & ~retreat),
             lost=lost,
@@ -118,25 +149,49 @@ class QNMA(Method):
         following, defined = target + (gain - 1) * (target - u), all_finite(at.values)
         usable = is_feasible(found, n_equalities)
         return Proposal(
-            following, target, gain, target, multipliers, infeasible, misses, defined, found.status, usable, memory
+            following,
+            target,
+            gain,
+            target,
+            multipliers,
+            infeasible,
+            misses,
+            defined,
+            found.status,
+            usable,
+            memory,
         )
 
     def _safeguards(
-        self, now: Situation, at: Expansion, curvature: Curvature, multipliers: Array, is_equality: Array
+        self,
+        now: Situation,
+        at: Expansion,
+        curvature: Curvature,
+        multipliers: Array,
+        is_equality: Array,
     ) -> Array:
         """Hessians to add: a back-off for each constraint, and for the cost what makes the Lagrangian convex."""
         m, identity = at.values.size - 1, jnp.eye(now.state.u.size, dtype=at.values.dtype)
-        backoffs = jnp.where(is_equality, 0, self.caution.astype(identity.dtype) * curvature.doubts[1:])
+        backoffs = jnp.where(
+            is_equality, 0, self.caution.astype(identity.dtype) * curvature.doubts[1:]
+        )
 
-        hessian = total((at.hessians + curvature.modifiers) * jnp.append(1, multipliers[:m])[:, None, None], axis=0)
-        across = normal_projector(at, jnp.append(is_equality, now.box.lower == now.box.upper) | (multipliers != 0))
+        hessian = total(
+            (at.hessians + curvature.modifiers) * jnp.append(1, multipliers[:m])[:, None, None],
+            axis=0,
+        )
+        across = normal_projector(
+            at, jnp.append(is_equality, now.box.lower == now.box.upper) | (multipliers != 0)
+        )
         reduced = matmul(identity - across, matmul(hessian, identity - across))
         size = jnp.maximum(norm(reduced.ravel()), norm(at.jacobian[0]))
         # Negative curvature is mirrored, not flattened, so that it does not invite a long move.
         lift = 2 * curvature_lift(reduced + size * across, precision(size, 0.4) * size)
         # The back-offs would stiffen the Lagrangian, and shorten Newton's step along the constraints.
         refund = _REFUND * dot(backoffs, multipliers[:m])
-        return jnp.concatenate([(lift - refund * identity)[None], backoffs[:, None, None] * identity[None]])
+        return jnp.concatenate(
+            [(lift - refund * identity)[None], backoffs[:, None, None] * identity[None]]
+        )
 
 
 def _noise(now: Situation, n_criteria: int) -> tuple[Array, Array]:
@@ -145,4 +200,6 @@ def _noise(now: Situation, n_criteria: int) -> tuple[Array, Array]:
     if now.measured.errors is None:
         return 0 * identity[0], 0 * identity[0]
     noise, by_input = criteria_errors(now.problem, now.state.u, now.measured, identity)
-    return noise, norm(by_input * jnp.where(now.box.lower < now.box.upper, now.box.scale, 0)[None, :])
+    return noise, norm(
+        by_input * jnp.where(now.box.lower < now.box.upper, now.box.scale, 0)[None, :]
+    )

@@ -26,7 +26,9 @@ def next_radius(
     is_equality = jnp.arange(prices.size) >= prices.size - n_equalities
 
     def merit(values: Array) -> Array:
-        return values[0] + 1.5 * dot(prices, jnp.where(is_equality, jnp.abs(values[1:]), jnp.maximum(values[1:], 0)))
+        return values[0] + 1.5 * dot(
+            prices, jnp.where(is_equality, jnp.abs(values[1:]), jnp.maximum(values[1:], 0))
+        )
 
     hoped, gained = merit(before) - merit(expected), merit(before) - merit(values)
     blur = dot(jnp.append(1, prices), 2 * noise + precision(values, 0.8) * jnp.abs(values))
@@ -38,4 +40,8 @@ def next_radius(
 
 def trusted_box(box: Box, u: Array, radius: Array) -> Box:
     low, high = u - radius * box.scale, u + radius * box.scale
-    return Box(jnp.where(low > box.lower, low, box.lower), jnp.where(high < box.upper, high, box.upper), box.scale)
+    return Box(
+        jnp.where(low > box.lower, low, box.lower),
+        jnp.where(high < box.upper, high, box.upper),
+        box.scale,
+    )

@@ -33,11 +33,14 @@ class _State:
     def __init__(self, arrays: Arrays, layout: Sequence[tuple[Shape, Type]]) -> None:
         self._arrays, self._layout = arrays, layout
         self._buffers = [
-            None if arrays.is_small(shape) else arrays.code.buffer(type, math.prod(shape)) for shape, type in layout
+            None if arrays.is_small(shape) else arrays.code.buffer(type, math.prod(shape))
+            for shape, type in layout
         ]
 
     def _scalars(self, values: Sequence[Value]) -> list[Node]:
-        small = [value for value, buffer in zip(values, self._buffers, strict=True) if buffer is None]
+        small = [
+            value for value, buffer in zip(values, self._buffers, strict=True) if buffer is None
+        ]
         return [node for value in small for node in nodes_of(value)]
 
     def start(self, values: Sequence[Value]) -> list[Node]:
@@ -51,7 +54,11 @@ class _State:
         """`start` for values that may follow from the present ones, so none is overwritten before all are known."""
         code, copies = self._arrays.code, []
         for value, buffer in zip(values, self._buffers, strict=True):
-            source = value.memory.detail if isinstance(value, Lazy) and value.memory is not None else None
+            source = (
+                value.memory.detail
+                if isinstance(value, Lazy) and value.memory is not None
+                else None
+            )
             if buffer is None or source is buffer:
                 continue
             memory = self._arrays.stored(value)
@@ -98,7 +105,9 @@ def _cond(context: Context, equation: JaxprEqn, index: Value, *operands: Value) 
         return state.update(context.call(branch, arguments), masked=True)
 
     # A trivial branch, such as one that keeps the old state, serves as the value where no other is taken.
-    default = next((number for number, branch in enumerate(branches) if context.is_trivial(branch)), None)
+    default = next(
+        (number for number, branch in enumerate(branches) if context.is_trivial(branch)), None
+    )
     if default is None:
         small = [(shape, type) for shape, type in layout if arrays.is_small(shape)]
         nodes = [code.constant(type, 0) for shape, type in small for _ in range(math.prod(shape))]
@@ -112,7 +121,10 @@ def _cond(context: Context, equation: JaxprEqn, index: Value, *operands: Value) 
 
 def _while(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
     code, arrays, settings = context.code, context.arrays, equation.params
-    n_test, n_constants = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+    n_test, n_constants = (
+        settings["cond_nconsts"],
+        settings["cond_nconsts"] + settings["body_nconsts"],
+    )
     constants = [arrays.settled(operand) for operand in operands[:n_constants]]
     layout = forms(equation.outvars)
     state = _State(arrays, layout)
@@ -124,7 +136,9 @@ def _while(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value
     def goes_on(nodes: list[Node]) -> Node:
         flags = test(state.values(nodes))
         either = lambda index, found: [code.binary("or", found[0], arrays.read(flags, index))]
-        return arrays.fold(flags.shape, either, [code.constant(BOOL, False)], unrolled=arrays.is_small(flags.shape))[0]
+        return arrays.fold(
+            flags.shape, either, [code.constant(BOOL, False)], unrolled=arrays.is_small(flags.shape)
+        )[0]
 
     def step(nodes: list[Node]) -> tuple[list[Node], Node]:
         old = state.values(nodes)
@@ -132,7 +146,14 @@ def _while(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value
         if settings["cond_jaxpr"].out_avals[0].shape:
             flags = test(old)
             new = [
-                arrays.map(code.select, type, shape, arrays.broadcast(flags, shape, range(len(flags.shape))), a, b)
+                arrays.map(
+                    code.select,
+                    type,
+                    shape,
+                    arrays.broadcast(flags, shape, range(len(flags.shape))),
+                    a,
+                    b,
+                )
                 for (shape, type), a, b in zip(layout, new, old, strict=True)
             ]
         following = state.update(new, masked=True)
@@ -169,7 +190,9 @@ def _scan(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]
             carried, row = advance(carried, position)
             for column, value in enumerate(row):
                 rows[position, column] = value
-        return carried + [stacked(arrays, list(rows[:, k]), 0, *form) for k, form in enumerate(layout[n_carried:])]
+        return carried + [
+            stacked(arrays, list(rows[:, k]), 0, *form) for k, form in enumerate(layout[n_carried:])
+        ]
 
     state = _State(arrays, layout[:n_carried])
     outputs = [(code.buffer(type, math.prod(shape)), shape) for shape, type in layout[n_carried:]]
@@ -182,7 +205,9 @@ def _scan(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]
         return state.update(following, masked=False)
 
     last = code.repeat(length, step, state.start(carried), is_interruptible=True)
-    return state.values(last) + [arrays.loaded(code.contents(buffer), shape) for buffer, shape in outputs]
+    return state.values(last) + [
+        arrays.loaded(code.contents(buffer), shape) for buffer, shape in outputs
+    ]
 
 
 RULES: dict[str, Rule] = {

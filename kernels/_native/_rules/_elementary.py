@@ -24,14 +24,19 @@ def polynomial(code: Arithmetic, x: Node, coefficients: Sequence[Node | float]) 
     """c₀ + c₁x + c₂x² + …, by Estrin's scheme, whose terms need not wait for each other."""
     terms = [c if isinstance(c, Node) else code.constant(x.type, c) for c in coefficients]
     while len(terms) > 1:
-        pairs = [code.add(low, code.mul(high, x)) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        pairs = [
+            code.add(low, code.mul(high, x))
+            for low, high in zip(terms[::2], terms[1::2], strict=False)
+        ]
         terms = pairs + terms[2 * len(pairs) :]
         x = code.mul(x, x)
     return terms[0]
 
 
 def _power_of_two(code: Arithmetic, exponent: Node) -> Node:
-    return code.bitcast(code.binary("shift_left", code.add(exponent, _EXPONENT_BIAS), _MANTISSA_BITS), FLOAT64)
+    return code.bitcast(
+        code.binary("shift_left", code.add(exponent, _EXPONENT_BIAS), _MANTISSA_BITS), FLOAT64
+    )
 
 
 def exp(code: Arithmetic, x: Node) -> Node:
@@ -45,9 +50,13 @@ def exp(code: Arithmetic, x: Node) -> Node:
     series = code.add(code.add(code.mul(code.mul(r, r), tail), r), 1.0)
 
     # Near the ends of the range 2ⁿ is no double, but its two halves are.
-    exponent = code.sub(code.bitcast(rounded, INT64), code.bitcast(code.constant(FLOAT64, _ROUNDER), INT64))
+    exponent = code.sub(
+        code.bitcast(rounded, INT64), code.bitcast(code.constant(FLOAT64, _ROUNDER), INT64)
+    )
     half = code.binary("shift_right", exponent, 1)
-    return code.mul(code.mul(series, _power_of_two(code, half)), _power_of_two(code, code.sub(exponent, half)))
+    return code.mul(
+        code.mul(series, _power_of_two(code, half)), _power_of_two(code, code.sub(exponent, half))
+    )
 
 
 def log(code: Arithmetic, x: Node) -> Node:
@@ -55,7 +64,9 @@ def log(code: Arithmetic, x: Node) -> Node:
     bits = code.bitcast(x, INT64)
     above_root_half = code.sub(bits, code.bitcast(code.constant(FLOAT64, math.sqrt(0.5)), INT64))
     exponent = code.binary("shift_right", above_root_half, _MANTISSA_BITS)
-    mantissa = code.bitcast(code.sub(bits, code.binary("shift_left", exponent, _MANTISSA_BITS)), FLOAT64)
+    mantissa = code.bitcast(
+        code.sub(bits, code.binary("shift_left", exponent, _MANTISSA_BITS)), FLOAT64
+    )
     n, f = code.convert(exponent, FLOAT64), code.sub(mantissa, 1.0)
     s = code.div(f, code.add(f, 2.0))
     s_squared = code.mul(s, s)
@@ -92,4 +103,6 @@ def erf_inv(code: Arithmetic, y: Node) -> Node:
         newton = code.mul(miss, code.mul(code.formula(exp, code.mul(x, x)), math.sqrt(math.pi) / 2))
         x = code.sub(x, code.div(newton, code.add(code.mul(x, newton), 1.0)))
     x = code.select(code.equal(size, 1.0), math.inf, x)
-    return code.select(code.equal(y, 0.0), y, code.select(code.less(y, 0.0), code.unary("neg", x), x))
+    return code.select(
+        code.equal(y, 0.0), y, code.select(code.less(y, 0.0), code.unary("neg", x), x)
+    )

@@ -10,7 +10,15 @@ from jax.extend.core import JaxprEqn
 
 from jrto.kernels._native._arithmetic import Arithmetic
 from jrto.kernels._native._arrays import Index, Value, nodes_of
-from jrto.kernels._native._program import BOOL, FLOAT64, INT64, Node, UnsupportedError, signed, unsigned
+from jrto.kernels._native._program import (
+    BOOL,
+    FLOAT64,
+    INT64,
+    Node,
+    UnsupportedError,
+    signed,
+    unsigned,
+)
 
 from . import _elementary
 from ._context import Context, Rule, result_form
@@ -19,7 +27,21 @@ from ._elementary import library
 Scalar = Callable[..., Node]  # Maps the builder and one element of each operand to a node.
 
 _LIBRARY = (
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *(
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "atan2",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+    ),
     *("exp2", "expm1", "log2", "log1p", "cbrt", "erf", "erfc", "lgamma"),
 )
 
@@ -38,7 +60,9 @@ def _safe_divisor(code: Arithmetic, a: Node, b: Node) -> Node:
     """
     traps = code.equal(b, 0)
     if a.type.kind == "i":
-        overflows = code.binary("and", code.equal(a, int(np.iinfo(a.type.dtype).min)), code.equal(b, -1))
+        overflows = code.binary(
+            "and", code.equal(a, int(np.iinfo(a.type.dtype).min)), code.equal(b, -1)
+        )
         traps = code.binary("or", traps, overflows)
     return code.add(b, code.mul(code.convert(traps, b.type), code.sub(1, b)))
 
@@ -65,13 +89,17 @@ def _logical_shift(op: str, code: Arithmetic, x: Node, by: Node) -> Node:
 def _arithmetic_shift(code: Arithmetic, x: Node, by: Node) -> Node:
     by = code.binary("min", code.bits(by), x.type.bits - 1)
     type = signed(x.type)
-    return code.bitcast(code.binary("shift_right", code.bitcast(x, type), code.bitcast(by, type)), x.type)
+    return code.bitcast(
+        code.binary("shift_right", code.bitcast(x, type), code.bitcast(by, type)), x.type
+    )
 
 
 def _sign(code: Arithmetic, x: Node) -> Node:
     rest = x if x.type.kind == "u" else code.select(code.less(x, 0), -1, x)
     if x.type.kind == "f":
-        rest = code.select(code.equal(x, 0), code.mul(x, 0), rest)  # A subnormal number counts as zero.
+        rest = code.select(
+            code.equal(x, 0), code.mul(x, 0), rest
+        )  # A subnormal number counts as zero.
     return code.select(code.less(0, x), 1, rest)
 
 
@@ -88,13 +116,17 @@ def _in_total_order(op: str, code: Arithmetic, a: Node, b: Node) -> Node:
         if x.type.kind != "f":
             return x
         bits = code.bitcast(x, signed(x.type))
-        return code.select(code.less(bits, 0), code.binary("xor", bits, 2 ** (x.type.bits - 1) - 1), bits)
+        return code.select(
+            code.less(bits, 0), code.binary("xor", bits, 2 ** (x.type.bits - 1) - 1), bits
+        )
 
     return code.binary(op, rank(a), rank(b))
 
 
 def _next_after(code: Arithmetic, x: Node, toward: Node) -> Node:
-    return code.pure("library", x.type, (x, toward), "nextafter" if x.type is FLOAT64 else "nextafterf")
+    return code.pure(
+        "library", x.type, (x, toward), "nextafter" if x.type is FLOAT64 else "nextafterf"
+    )
 
 
 def _select(code: Arithmetic, which: Node, *cases: Node) -> Node:
@@ -205,7 +237,10 @@ def _round(context: Context, equation: JaxprEqn, x: Value) -> Value:
 def _reduce_precision(context: Context, equation: JaxprEqn, x: Value) -> Value:
     """`jax.checkpoint` uses it as a marker that changes nothing."""
     limits = np.finfo(result_form(equation)[1].dtype)
-    if equation.params["exponent_bits"] < limits.nexp or equation.params["mantissa_bits"] < limits.nmant:
+    if (
+        equation.params["exponent_bits"] < limits.nexp
+        or equation.params["mantissa_bits"] < limits.nmant
+    ):
         raise UnsupportedError("it reduces the precision of a number")
     return x
 
@@ -222,13 +257,17 @@ def bitcast(context: Context, equation: JaxprEqn, x: Value) -> Value:
         whole = code.bits(arrays.read(x, index[:-1]))
         position = index[-1] if isinstance(index[-1], Node) else code.constant(INT64, index[-1])
         shift = code.mul(code.convert(position, whole.type), type.bits)
-        return code.bitcast(code.convert(code.binary("shift_right", whole, shift), unsigned(type)), type)
+        return code.bitcast(
+            code.convert(code.binary("shift_right", whole, shift), unsigned(type)), type
+        )
 
     def joined(index: Index) -> Node:
         result = code.constant(unsigned(type), 0)
         for position in range(x.shape[-1]):
             piece = code.bits(arrays.read(x, (*index, position)))
-            shifted = code.binary("shift_left", code.convert(piece, result.type), position * piece.type.bits)
+            shifted = code.binary(
+                "shift_left", code.convert(piece, result.type), position * piece.type.bits
+            )
             result = code.binary("or", result, shifted)
         return code.bitcast(result, type)
 

@@ -28,7 +28,13 @@ class Canvas:
     """An array that is filled element by element. If it is written out, every index must be constant."""
 
     def __init__(
-        self, arrays: Arrays, shape: Shape, type: Type, *, is_written_out: bool, start: Value | None = None
+        self,
+        arrays: Arrays,
+        shape: Shape,
+        type: Type,
+        *,
+        is_written_out: bool,
+        start: Value | None = None,
     ) -> None:
         self._arrays, self._shape, self.is_written_out = arrays, shape, is_written_out
         if is_written_out:
@@ -61,22 +67,35 @@ def _clamped(code: Arithmetic, start: Node, last: int) -> tuple[Position, Node]:
     if start.type is UINT64:
         start = code.binary("min", start, last + 1)
     start = code.convert(start, INT64)
-    clamped = code.binary("min", code.binary("max", start, 0), last) if last else code.constant(INT64, 0)
+    clamped = (
+        code.binary("min", code.binary("max", start, 0), last) if last else code.constant(INT64, 0)
+    )
     return clamped.detail if clamped.op == "constant" else clamped, code.equal(clamped, start)
 
 
 def _corner(code: Arithmetic, starts: Sequence[Value], whole: Shape, part: Shape) -> Index:
     room = [outer - inner for outer, inner in zip(whole, part, strict=True)]
-    return tuple(_clamped(code, nodes_of(start)[0], last)[0] for start, last in zip(starts, room, strict=True))
+    return tuple(
+        _clamped(code, nodes_of(start)[0], last)[0]
+        for start, last in zip(starts, room, strict=True)
+    )
 
 
 def _picked(arrays: Arrays, x: Value, index: Index) -> Node:
     """`arrays.read`, for an index that may differ from lane to lane."""
-    choices = math.prod(length for length, position in zip(x.shape, index, strict=True) if isinstance(position, Node))
+    choices = math.prod(
+        length
+        for length, position in zip(x.shape, index, strict=True)
+        if isinstance(position, Node)
+    )
     if not isinstance(x, np.ndarray) or not 1 < choices <= _FEW_CHOICES:
         return arrays.read(x, index)
-    axis, position = next((axis, p) for axis, p in enumerate(index) if isinstance(p, Node) and x.shape[axis] > 1)
-    result, *others = (_picked(arrays, x, (*index[:axis], k, *index[axis + 1 :])) for k in range(x.shape[axis]))
+    axis, position = next(
+        (axis, p) for axis, p in enumerate(index) if isinstance(p, Node) and x.shape[axis] > 1
+    )
+    result, *others = (
+        _picked(arrays, x, (*index[:axis], k, *index[axis + 1 :])) for k in range(x.shape[axis])
+    )
     for k, other in enumerate(others, 1):
         result = arrays.code.select(arrays.code.equal(position, k), other, result)
     return result
@@ -87,14 +106,20 @@ def _dynamic_slice(context: Context, equation: JaxprEqn, x: Value, *starts: Valu
     corner = _corner(context.code, starts, x.shape, shape)
     if not arrays.is_small(x.shape):
         return window(arrays, x, shape, corner)
-    return arrays.generate(shape, type, lambda index: _picked(arrays, x, tuple(map(arrays.shifted, index, corner))))
+    return arrays.generate(
+        shape, type, lambda index: _picked(arrays, x, tuple(map(arrays.shifted, index, corner)))
+    )
 
 
-def _dynamic_update_slice(context: Context, equation: JaxprEqn, x: Value, update: Value, *starts: Value) -> Value:
+def _dynamic_update_slice(
+    context: Context, equation: JaxprEqn, x: Value, update: Value, *starts: Value
+) -> Value:
     arrays, (shape, type) = context.arrays, result_form(equation)
     corner = _corner(context.code, starts, shape, update.shape)
     is_fixed = all(isinstance(position, int) for position in corner)
-    canvas = Canvas(arrays, shape, type, is_written_out=is_fixed and arrays.is_small(shape), start=x)
+    canvas = Canvas(
+        arrays, shape, type, is_written_out=is_fixed and arrays.is_small(shape), start=x
+    )
 
     def place(index: Index) -> None:
         canvas.set(tuple(map(arrays.shifted, index, corner)), arrays.read(update, index))
@@ -109,17 +134,25 @@ class _Windows:
     The terms are those of `lax.GatherDimensionNumbers`.
     """
 
-    def __init__(self, arrays: Arrays, numbers: Sequence[Any], operand: Shape, starts: Value, windows: Shape) -> None:
+    def __init__(
+        self, arrays: Arrays, numbers: Sequence[Any], operand: Shape, starts: Value, windows: Shape
+    ) -> None:
         self._arrays, self._operand, self._starts = arrays, operand, arrays.settled(starts)
         self._offset_axes, collapsed, self._start_axes, operand_batching, starts_batching = numbers
         self._batching = list(zip(operand_batching, starts_batching, strict=True))
-        self._window_axes = [axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batching)]
-        self._sizes = dict(zip(self._window_axes, (windows[axis] for axis in self._offset_axes), strict=True))
+        self._window_axes = [
+            axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batching)
+        ]
+        self._sizes = dict(
+            zip(self._window_axes, (windows[axis] for axis in self._offset_axes), strict=True)
+        )
 
     def locate(self, index: Index) -> tuple[Index, Node]:
         """The clamped index into the operand, and whether its whole window lay inside."""
         arrays, code = self._arrays, self._arrays.code
-        batch = tuple(position for axis, position in enumerate(index) if axis not in self._offset_axes)
+        batch = tuple(
+            position for axis, position in enumerate(index) if axis not in self._offset_axes
+        )
         found: list[Position] = [0] * len(self._operand)
         is_inside = code.constant(BOOL, True)
         for entry, axis in enumerate(self._start_axes):
@@ -162,7 +195,9 @@ def _gather(context: Context, equation: JaxprEqn, x: Value, starts: Value) -> Va
     return arrays.generate(shape, type, element, cost=0 if arrays.is_small(shape) else 4)
 
 
-def _scatter(op: str | None, context: Context, equation: JaxprEqn, x: Value, starts: Value, updates: Value) -> Value:
+def _scatter(
+    op: str | None, context: Context, equation: JaxprEqn, x: Value, starts: Value, updates: Value
+) -> Value:
     code, arrays, (shape, type) = context.code, context.arrays, result_form(equation)
     if 0 in shape:
         return x
@@ -170,9 +205,17 @@ def _scatter(op: str | None, context: Context, equation: JaxprEqn, x: Value, sta
     if equation.params["update_consts"]:
         raise UnsupportedError("it scatters through a function with constants")
     windows = _Windows(arrays, equation.params["dimension_numbers"], shape, starts, updates.shape)
-    is_fixed = isinstance(starts, np.ndarray) and all(node.op == "constant" for node in nodes_of(starts))
+    is_fixed = isinstance(starts, np.ndarray) and all(
+        node.op == "constant" for node in nodes_of(starts)
+    )
     few_updates = arrays.is_small(updates.shape)
-    canvas = Canvas(arrays, shape, type, is_written_out=is_fixed and few_updates and arrays.is_small(shape), start=x)
+    canvas = Canvas(
+        arrays,
+        shape,
+        type,
+        is_written_out=is_fixed and few_updates and arrays.is_small(shape),
+        start=x,
+    )
 
     def place(index: Index) -> None:
         target, is_inside = windows.locate(index)
@@ -192,5 +235,8 @@ RULES: dict[str, Rule] = {
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
     "scatter": functools.partial(_scatter, None),
-    **{f"scatter-{op}": functools.partial(_scatter, op) for op in ("add", "sub", "mul", "min", "max")},
+    **{
+        f"scatter-{op}": functools.partial(_scatter, op)
+        for op in ("add", "sub", "mul", "min", "max")
+    },
 }

@@ -27,11 +27,17 @@ def _for_each(
     count = math.prod(operands[0].shape[:-rank])
     flat = [arrays.reshape(x, (count, *x.shape[-rank:])) for x in operands]
     examples = [
-        jax.ShapeDtypeStruct(x.shape, type.dtype) for x, (_, type) in zip(flat, forms(equation.invars), strict=True)
+        jax.ShapeDtypeStruct(x.shape, type.dtype)
+        for x, (_, type) in zip(flat, forms(equation.invars), strict=True)
     ]
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        jaxpr = jax.make_jaxpr(lambda *stacks: lax.map(lambda row: function(*row), stacks))(*examples)
-    return [arrays.reshape(x, shape) for x, (shape, _) in zip(context.call(jaxpr, flat), results, strict=True)]
+        jaxpr = jax.make_jaxpr(lambda *stacks: lax.map(lambda row: function(*row), stacks))(
+            *examples
+        )
+    return [
+        arrays.reshape(x, shape)
+        for x, (shape, _) in zip(context.call(jaxpr, flat), results, strict=True)
+    ]
 
 
 def _steps(count: int, step: Callable[[Array, Any], Any], start: Any) -> Any:
@@ -53,7 +59,9 @@ def _lu_of(matrix: Array) -> tuple[Array, Array, Array]:
         table = jnp.where((rows > k)[:, None] & (columns >= k), reduced, table)
         return table, swaps.at[k].set(pivot_row), order
 
-    return _steps(min(matrix.shape), eliminate, (matrix, jnp.zeros(min(matrix.shape), jnp.int32), rows))
+    return _steps(
+        min(matrix.shape), eliminate, (matrix, jnp.zeros(min(matrix.shape), jnp.int32), rows)
+    )
 
 
 def _cholesky_of(matrix: Array) -> Array:
@@ -63,7 +71,9 @@ def _cholesky_of(matrix: Array) -> Array:
     def eliminate(k: Array, table: Array) -> Array:
         column = table[:, k] / jnp.sqrt(table[k, k])
         return jnp.where(
-            positions == k, column[:, None], jnp.where(positions > k, table - jnp.outer(column, column), table)
+            positions == k,
+            column[:, None],
+            jnp.where(positions > k, table - jnp.outer(column, column), table),
         )
 
     factor = _steps(len(matrix), eliminate, matrix)
@@ -80,7 +90,11 @@ def _substituted(settings: dict[str, Any], matrix: Array, right: Array) -> Array
         k = step if is_lower else len(matrix) - 1 - step
         known = table[k] if settings["unit_diagonal"] else table[k] / matrix[k, k]
         is_open = positions > k if is_lower else positions < k
-        return jnp.where(is_open[:, None], table - jnp.outer(matrix[:, k], known), table).at[k].set(known)
+        return (
+            jnp.where(is_open[:, None], table - jnp.outer(matrix[:, k], known), table)
+            .at[k]
+            .set(known)
+        )
 
     solution = _steps(len(matrix), substitute, right if settings["left_side"] else right.T)
     return solution if settings["left_side"] else solution.T
@@ -108,13 +122,17 @@ def _cholesky(context: Context, equation: JaxprEqn, matrix: Value) -> Value:
 
 
 def _triangular_solve(context: Context, equation: JaxprEqn, matrix: Value, right: Value) -> Value:
-    return _for_each(context, equation, functools.partial(_substituted, equation.params), 2, matrix, right)[0]
+    return _for_each(
+        context, equation, functools.partial(_substituted, equation.params), 2, matrix, right
+    )[0]
 
 
 def _permutation(context: Context, equation: JaxprEqn, swaps: Value) -> Value:
     def order_after(swaps: Array) -> Array:
         swap = lambda k, order: order.at[k].set(order[swaps[k]]).at[swaps[k]].set(order[k])
-        return _steps(swaps.size, swap, jnp.arange(equation.params["permutation_size"], dtype=jnp.int32))
+        return _steps(
+            swaps.size, swap, jnp.arange(equation.params["permutation_size"], dtype=jnp.int32)
+        )
 
     return _for_each(context, equation, order_after, 1, swaps)[0]
 
@@ -126,7 +144,9 @@ def _sort(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]
     def sort(*blocks: Array) -> list[Array]:
         rows = [jnp.moveaxis(block, 0, -1) for block in blocks]
         flat = [row.reshape(math.prod(row.shape[:-1]), row.shape[-1]) for row in rows]
-        return [jnp.moveaxis(x.reshape(rows[0].shape), -1, 0) for x in jax.vmap(along_last_axis)(*flat)]
+        return [
+            jnp.moveaxis(x.reshape(rows[0].shape), -1, 0) for x in jax.vmap(along_last_axis)(*flat)
+        ]
 
     return _for_each(context, equation, sort, len(operands[0].shape) - axis, *operands)
 

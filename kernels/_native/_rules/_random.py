@@ -23,22 +23,36 @@ _PARITY = 0x1BD11BDA
 
 def _threefry(code: Arithmetic, first_key: Node, second_key: Node, x: Node, y: Node) -> Node:
     """Both words of the result in one integer, the first in the high half."""
-    keys = first_key, second_key, code.binary("xor", code.binary("xor", first_key, second_key), _PARITY)
+    keys = (
+        first_key,
+        second_key,
+        code.binary("xor", code.binary("xor", first_key, second_key), _PARITY),
+    )
     x, y = code.add(x, keys[0]), code.add(y, keys[1])
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             x = code.add(x, y)
-            turned = code.binary("shift_left", y, rotation), code.binary("shift_right", y, 32 - rotation)
+            turned = (
+                code.binary("shift_left", y, rotation),
+                code.binary("shift_right", y, 32 - rotation),
+            )
             y = code.binary("xor", code.binary("or", *turned), x)
         x = code.add(x, keys[group % 3])
         y = code.add(code.add(y, keys[(group + 1) % 3]), group)
-    return code.binary("or", code.binary("shift_left", code.convert(x, UINT64), 32), code.convert(y, UINT64))
+    return code.binary(
+        "or", code.binary("shift_left", code.convert(x, UINT64), 32), code.convert(y, UINT64)
+    )
 
 
 def _words(context: Context, both: Value) -> list[Value]:
     code, arrays = context.code, context.arrays
     both = arrays.settled(both)
-    high = arrays.map(lambda node: code.convert(code.binary("shift_right", node, 32), UINT32), UINT32, both.shape, both)
+    high = arrays.map(
+        lambda node: code.convert(code.binary("shift_right", node, 32), UINT32),
+        UINT32,
+        both.shape,
+        both,
+    )
     return [high, arrays.map(lambda node: code.convert(node, UINT32), UINT32, both.shape, both)]
 
 
@@ -70,12 +84,16 @@ def _key(data: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(data, jnp.uint64)
 
 
-def _traced(context: Context, equation: JaxprEqn, function: Callable[..., jax.Array], *operands: Value) -> Value:
+def _traced(
+    context: Context, equation: JaxprEqn, function: Callable[..., jax.Array], *operands: Value
+) -> Value:
     """`function` of one element of each operand, which may have no axes or axes of length one."""
     arrays, operand_forms = context.arrays, forms(equation.invars)
     shape = jnp.broadcast_shapes(*(shape for shape, _ in operand_forms))
     count = math.prod(shape)
-    flat = [arrays.reshape(arrays.broadcast(x, shape, range(len(x.shape))), (count,)) for x in operands]
+    flat = [
+        arrays.reshape(arrays.broadcast(x, shape, range(len(x.shape))), (count,)) for x in operands
+    ]
     with jax.enable_x64(True):
         examples = [jax.ShapeDtypeStruct((count,), type.dtype) for _, type in operand_forms]
         jaxpr = jax.make_jaxpr(jax.vmap(function))(*examples)
@@ -92,14 +110,22 @@ def _split(context: Context, equation: JaxprEqn, keys: Value) -> Value:
 
 
 def _fold_in(context: Context, equation: JaxprEqn, keys: Value, data: Value) -> Value:
-    return _traced(context, equation, lambda key, number: _key(_generator().fold_in(_data(key), number)), keys, data)
+    return _traced(
+        context,
+        equation,
+        lambda key, number: _key(_generator().fold_in(_data(key), number)),
+        keys,
+        data,
+    )
 
 
 def _bits(context: Context, equation: JaxprEqn, keys: Value) -> Value | list[Value]:
     width, shape = equation.params["bit_width"], equation.params["shape"]
     if len(equation.outvars) > 1:  # In jax 0.12 it returns a list, with one array for each stream.
         raise UnsupportedError("it draws several streams of random bits at once")
-    bits = _traced(context, equation, lambda key: _generator().random_bits(_data(key), width, shape), keys)
+    bits = _traced(
+        context, equation, lambda key: _generator().random_bits(_data(key), width, shape), keys
+    )
     return [bits] if equation.primitive.multiple_results else bits
 
 

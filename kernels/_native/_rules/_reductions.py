@@ -42,7 +42,13 @@ def _last(arrays: Arrays, x: Value, *groups: Sequence[int]) -> Value:
 
 
 def _reduced(
-    arrays: Arrays, op: str, term: Element, form: tuple[Shape, Type], over: Shape, cost: int, allowance: int = 1
+    arrays: Arrays,
+    op: str,
+    term: Element,
+    form: tuple[Shape, Type],
+    over: Shape,
+    cost: int,
+    allowance: int = 1,
 ) -> Value:
     """Combines `term(index + inner)` over every `inner` in the shape `over`."""
     code, (shape, type), count = arrays.code, form, math.prod(over)
@@ -62,21 +68,31 @@ def _reduced(
 
     if is_written_out and arrays.is_small(shape):
         return arrays.generate(shape, type, element)
-    return arrays.generate(shape, type, element, count * (cost + 1) if is_written_out else LOOP_COST)
+    return arrays.generate(
+        shape, type, element, count * (cost + 1) if is_written_out else LOOP_COST
+    )
 
 
 def _reduce(op: str, context: Context, equation: JaxprEqn, x: Value) -> Value:
     arrays, form = context.arrays, result_form(equation)
     x = _last(arrays, x, sorted(equation.params["axes"]))
-    return _reduced(arrays, op, functools.partial(arrays.read, x), form, x.shape[len(form[0]) :], cost_of(x))
+    return _reduced(
+        arrays, op, functools.partial(arrays.read, x), form, x.shape[len(form[0]) :], cost_of(x)
+    )
 
 
 def _as_stack(arrays: Arrays, x: Value, n_batched: int, n_summed: int) -> Value:
     """A factor whose axes are free, batched and summed, as one axis of each: batched, free and summed."""
     end_of_batch = len(x.shape) - n_summed
     axes = range(len(x.shape))
-    groups = axes[end_of_batch - n_batched : end_of_batch], axes[: end_of_batch - n_batched], axes[end_of_batch:]
-    return arrays.reshape(_last(arrays, x, *groups), tuple(math.prod(x.shape[axis] for axis in g) for g in groups))
+    groups = (
+        axes[end_of_batch - n_batched : end_of_batch],
+        axes[: end_of_batch - n_batched],
+        axes[end_of_batch:],
+    )
+    return arrays.reshape(
+        _last(arrays, x, *groups), tuple(math.prod(x.shape[axis] for axis in g) for g in groups)
+    )
 
 
 def _product_by_rows(arrays: Arrays, left: Value, right: Value, type: Type) -> Value:
@@ -84,8 +100,13 @@ def _product_by_rows(arrays: Arrays, left: Value, right: Value, type: Type) -> V
     code, (count, n_rows, n_terms), n_columns = arrays.code, left.shape, right.shape[1]
     if n_rows > n_columns:
         return arrays.transpose(_product_by_rows(arrays, right, left, type), (0, 2, 1))
-    rows = arrays.loaded(arrays.stored(arrays.transpose(right, (0, 2, 1))), (count, n_terms, n_columns))
-    shape, total_type = (count, n_rows, n_columns), FLOAT64 if type.kind == "f" and n_terms > _LONG_SUM else type
+    rows = arrays.loaded(
+        arrays.stored(arrays.transpose(right, (0, 2, 1))), (count, n_terms, n_columns)
+    )
+    shape, total_type = (
+        (count, n_rows, n_columns),
+        FLOAT64 if type.kind == "f" and n_terms > _LONG_SUM else type,
+    )
     zeros = arrays.broadcast(arrays.constant(np.zeros(()), total_type), shape, ())
     canvas = Canvas(arrays, shape, total_type, is_written_out=False, start=zeros)
     at_once = math.gcd(n_terms, _FEW_TERMS)
@@ -94,14 +115,21 @@ def _product_by_rows(arrays: Arrays, left: Value, right: Value, type: Type) -> V
         matrix, row, group, column = index
         total = canvas.get((matrix, row, column))
         for term in (arrays.shifted(group, within, at_once) for within in range(at_once)):
-            factors = arrays.read(left, (matrix, row, term)), arrays.read(rows, (matrix, term, column))
+            factors = (
+                arrays.read(left, (matrix, row, term)),
+                arrays.read(rows, (matrix, term, column)),
+            )
             product = code.mul(*(code.convert(factor, type) for factor in factors))
             total = code.add(total, code.convert(product, total_type))
         canvas.set((matrix, row, column), total)
 
     arrays.each((count, n_rows, n_terms // at_once, n_columns), add_terms, unrolled=False)
     totals = canvas.value()
-    return totals if total_type is type else arrays.map(lambda node: code.convert(node, type), type, shape, totals)
+    return (
+        totals
+        if total_type is type
+        else arrays.map(lambda node: code.convert(node, type), type, shape, totals)
+    )
 
 
 def _dot(context: Context, equation: JaxprEqn, left: Value, right: Value) -> Value:
@@ -115,7 +143,9 @@ def _dot(context: Context, equation: JaxprEqn, left: Value, right: Value) -> Val
     return context.arrays.map(lambda node: context.code.convert(node, type), type, shape, product)
 
 
-def _product(context: Context, equation: JaxprEqn, form: tuple[Shape, Type], left: Value, right: Value) -> Value:
+def _product(
+    context: Context, equation: JaxprEqn, form: tuple[Shape, Type], left: Value, right: Value
+) -> Value:
     code, arrays = context.code, context.arrays
     summed, batched = equation.params["dimension_numbers"]
     left = _last(arrays, arrays.settled(left), batched[0], summed[0])
@@ -124,7 +154,11 @@ def _product(context: Context, equation: JaxprEqn, form: tuple[Shape, Type], lef
     end_of_left = len(left.shape) - n_summed
     n_terms = math.prod(left.shape[end_of_left:])
     widest = max(math.prod(form[0][n_batched:end_of_left]), math.prod(form[0][end_of_left:]))
-    if n_terms > _FEW_TERMS and widest >= _WIDE_ROW and math.prod(form[0]) * n_terms >= _LARGE_PRODUCT:
+    if (
+        n_terms > _FEW_TERMS
+        and widest >= _WIDE_ROW
+        and math.prod(form[0]) * n_terms >= _LARGE_PRODUCT
+    ):
         left, right = (_as_stack(arrays, x, n_batched, n_summed) for x in (left, right))
         return arrays.reshape(_product_by_rows(arrays, left, right, form[1]), form[0])
 
@@ -153,7 +187,9 @@ def _position_of_extreme(is_maximum: bool, context: Context, equation: JaxprEqn,
             return [code.select(wins, value, best), code.select(wins, inner[0], position)]
 
         first = [arrays.read(x, (*index, 0)), code.constant(INT64, 0)]
-        return code.convert(arrays.fold(x.shape[-1:], step, first, unrolled=is_written_out)[1], type)
+        return code.convert(
+            arrays.fold(x.shape[-1:], step, first, unrolled=is_written_out)[1], type
+        )
 
     return arrays.generate(shape, type, element, 0 if is_written_out else LOOP_COST)
 
@@ -166,7 +202,9 @@ def _accumulate(op: str, context: Context, equation: JaxprEqn, x: Value) -> Valu
 
     def along_axis(others: Index) -> None:
         def step(inner: Index, totals: list[Node]) -> list[Node]:
-            position = arrays.shifted(inner[0], length - 1, -1) if equation.params["reverse"] else inner[0]
+            position = (
+                arrays.shifted(inner[0], length - 1, -1) if equation.params["reverse"] else inner[0]
+            )
             index = (*others[:axis], position, *others[axis:])
             total = code.binary(op, totals[0], code.convert(arrays.read(x, index), total_type))
             canvas.set(index, code.convert(total, type))

@@ -13,7 +13,9 @@ from jrto.kernels._native._program import INT64, Node, Type
 from ._context import Context, Rule, forms, result_form
 
 
-def window(arrays: Arrays, x: Value, shape: Shape, starts: Index, strides: Sequence[int] | None = None) -> Value:
+def window(
+    arrays: Arrays, x: Value, shape: Shape, starts: Index, strides: Sequence[int] | None = None
+) -> Value:
     """The part of `x` of that shape which begins at `starts`."""
     steps = [int(stride) for stride in strides or [1] * len(shape)]
     if isinstance(x, np.ndarray) and all(type(start) is int for start in starts):
@@ -27,7 +29,9 @@ def _along(axis: int, position: int, rank: int) -> Index:
     return tuple(position if other == axis else 0 for other in range(rank))
 
 
-def concatenated(arrays: Arrays, parts: Sequence[Value], axis: int, shape: Shape, type: Type) -> Value:
+def concatenated(
+    arrays: Arrays, parts: Sequence[Value], axis: int, shape: Shape, type: Type
+) -> Value:
     if 0 in shape:
         return np.empty(shape, object)
     if all(isinstance(part, np.ndarray) for part in parts):
@@ -35,7 +39,12 @@ def concatenated(arrays: Arrays, parts: Sequence[Value], axis: int, shape: Shape
     buffer, start = arrays.code.buffer(type, int(np.prod(shape))), 0
     for part in parts:
         corner = _along(axis, start, len(shape))
-        arrays.write(buffer, shape, part, lambda index, corner=corner: tuple(map(arrays.shifted, index, corner)))  # type: ignore[misc]
+        arrays.write(
+            buffer,
+            shape,
+            part,
+            lambda index, corner=corner: tuple(map(arrays.shifted, index, corner)),
+        )  # type: ignore[misc]
         start += part.shape[axis]
     return arrays.loaded(arrays.code.contents(buffer), shape)
 
@@ -47,7 +56,9 @@ def stacked(arrays: Arrays, parts: Sequence[Value], axis: int, shape: Shape, typ
 
 def _slice(context: Context, equation: JaxprEqn, x: Value) -> Value:
     shape, settings = result_form(equation)[0], equation.params
-    return window(context.arrays, x, shape, tuple(map(int, settings["start_indices"])), settings["strides"])
+    return window(
+        context.arrays, x, shape, tuple(map(int, settings["start_indices"])), settings["strides"]
+    )
 
 
 def _reshape(context: Context, equation: JaxprEqn, x: Value) -> Value:
@@ -61,7 +72,9 @@ def _squeeze(context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _broadcast(context: Context, equation: JaxprEqn, x: Value) -> Value:
-    return context.arrays.broadcast(x, result_form(equation)[0], equation.params["broadcast_dimensions"])
+    return context.arrays.broadcast(
+        x, result_form(equation)[0], equation.params["broadcast_dimensions"]
+    )
 
 
 def _transpose(context: Context, equation: JaxprEqn, x: Value) -> Value:
@@ -70,7 +83,9 @@ def _transpose(context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 def _reverse(context: Context, equation: JaxprEqn, x: Value) -> Value:
     is_reversed = [axis in equation.params["dimensions"] for axis in range(len(x.shape))]
-    starts = tuple(max(length - 1, 0) * flag for length, flag in zip(x.shape, is_reversed, strict=True))
+    starts = tuple(
+        max(length - 1, 0) * flag for length, flag in zip(x.shape, is_reversed, strict=True)
+    )
     return window(context.arrays, x, x.shape, starts, [-1 if flag else 1 for flag in is_reversed])
 
 
@@ -103,9 +118,14 @@ def _tile(context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 def _pad(context: Context, equation: JaxprEqn, x: Value, filler: Value) -> Value:
     arrays, (shape, type) = context.arrays, result_form(equation)
-    lows, highs, gaps = ([int(axis[part]) for axis in equation.params["padding_config"]] for part in range(3))
+    lows, highs, gaps = (
+        [int(axis[part]) for axis in equation.params["padding_config"]] for part in range(3)
+    )
     # Negative padding cuts, which is done afterwards.
-    uncut = tuple(length - min(low, 0) - min(high, 0) for length, low, high in zip(shape, lows, highs, strict=True))
+    uncut = tuple(
+        length - min(low, 0) - min(high, 0)
+        for length, low, high in zip(shape, lows, highs, strict=True)
+    )
     starts, strides = [max(low, 0) for low in lows], [gap + 1 for gap in gaps]
     padded = arrays.broadcast(filler, uncut, ())
     if isinstance(padded, np.ndarray) and isinstance(x, np.ndarray):
@@ -114,9 +134,15 @@ def _pad(context: Context, equation: JaxprEqn, x: Value, filler: Value) -> Value
     else:
         buffer = context.code.buffer(type, int(np.prod(uncut)))
         arrays.write(buffer, (buffer.size,), arrays.broadcast(filler, (buffer.size,), ()))
-        arrays.write(buffer, uncut, x, lambda index: tuple(map(arrays.shifted, index, starts, strides)))
+        arrays.write(
+            buffer, uncut, x, lambda index: tuple(map(arrays.shifted, index, starts, strides))
+        )
         padded = arrays.loaded(context.code.contents(buffer), uncut)
-    return padded if uncut == shape else window(arrays, padded, shape, tuple(-min(low, 0) for low in lows))
+    return (
+        padded
+        if uncut == shape
+        else window(arrays, padded, shape, tuple(-min(low, 0) for low in lows))
+    )
 
 
 def _iota(context: Context, equation: JaxprEqn) -> Value:
@@ -124,7 +150,9 @@ def _iota(context: Context, equation: JaxprEqn) -> Value:
 
     def element(index: Index) -> Node:
         position = index[axis]
-        return code.convert(code.constant(INT64, position) if isinstance(position, int) else position, type)
+        return code.convert(
+            code.constant(INT64, position) if isinstance(position, int) else position, type
+        )
 
     return context.arrays.generate(shape, type, element)
 
@@ -136,7 +164,9 @@ def _empty(context: Context, equation: JaxprEqn) -> Value:
 
 def _platform_index(context: Context, equation: JaxprEqn) -> Value:
     platforms = equation.params["platforms"]
-    position = next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
+    position = next(
+        index for index, names in enumerate(platforms) if names is None or "cpu" in names
+    )
     return context.arrays.constant(np.array(position), result_form(equation)[1])
 
 
@@ -145,7 +175,9 @@ def _identity(context: Context, equation: JaxprEqn, *operands: Value) -> Value |
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage"), _identity),
+    **dict.fromkeys(
+        ("copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage"), _identity
+    ),
     "slice": _slice,
     "reshape": _reshape,
     "squeeze": _squeeze,

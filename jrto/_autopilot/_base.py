@@ -23,17 +23,33 @@ from ._signals._feeding import Buffer, news, step_for
 if TYPE_CHECKING:
     import pandas
 
-_ADVISED = "kind", "reason", "u", "disturbances", "cost", "cost_std", "constraints", "constraints_std", "saving"
+_ADVISED = (
+    "kind",
+    "reason",
+    "u",
+    "disturbances",
+    "cost",
+    "cost_std",
+    "constraints",
+    "constraints_std",
+    "saving",
+)
 
 
-class Shell(abc.ABC):
+class AutopilotBase(abc.ABC):
     """What `Autopilot` and `SimpleAutopilot` share."""
 
-    def __init__(self, problem: Problem, noise: Any, input_noise: Any, settling_time: Any, journal: Any) -> None:
+    def __init__(
+        self, problem: Problem, noise: Any, input_noise: Any, settling_time: Any, journal: Any
+    ) -> None:
         self._problem, self._core = problem, self._build(problem)
         x, outputs = x_shape(problem), (len(problem.names.outputs),)
         self._noise = None if noise is None else checked_sizes(noise, "noise", outputs, x.dtype)
-        self._input_noise = None if input_noise is None else checked_sizes(input_noise, "input_noise", x.shape, x.dtype)
+        self._input_noise = (
+            None
+            if input_noise is None
+            else checked_sizes(input_noise, "input_noise", x.shape, x.dtype)
+        )
         self._settling_time = checked_sizes(settling_time, "settling_time", (), x.dtype)
         self._history, self._buffer = History(), Buffer()
         self._store: Store | None = None
@@ -51,14 +67,25 @@ class Shell(abc.ABC):
             self._store.close()
             raise
 
-    def _adopt(self, problem: Problem, core: Core, steps: tuple[Step, ...], is_update: bool) -> None:
+    def _adopt(
+        self, problem: Problem, core: Core, steps: tuple[Step, ...], is_update: bool
+    ) -> None:
         records: dict[str, Any] = {}
         if (store := self._store) is not None:
-            settings = core.settings() | {"noise": self._noise, "settling_time": self._settling_time}
-            records["problem"] = problem_record(core.problem, core.scale, type(self).__name__, store, is_update)
+            settings = core.settings() | {
+                "noise": self._noise,
+                "settling_time": self._settling_time,
+            }
+            records["problem"] = problem_record(
+                core.problem, core.scale, type(self).__name__, store, is_update
+            )
             records["settings"] = settings | {"input_noise": self._input_noise}
-            records = {kind: detail for kind, detail in records.items() if store.is_new(kind, detail)}
-        restart = (Step("restart"),) if steps and (is_update or records) and not core.remembers else ()
+            records = {
+                kind: detail for kind, detail in records.items() if store.is_new(kind, detail)
+            }
+        restart = (
+            (Step("restart"),) if steps and (is_update or records) and not core.remembers else ()
+        )
         self._keep(replayed(core, steps + restart), **records)
         self._problem, self._core = problem, core
 
@@ -83,7 +110,10 @@ class Shell(abc.ABC):
 
     def _last(self) -> Experiment | None:
         steps = reversed(self._history.steps)
-        return next((step.experiment for step in steps if step.experiment and step.status != "excluded"), None)
+        return next(
+            (step.experiment for step in steps if step.experiment and step.status != "excluded"),
+            None,
+        )
 
     def _time(self, time: Any) -> tuple[float, bool]:
         if time is None:
@@ -94,7 +124,11 @@ class Shell(abc.ABC):
         return float(hours), dated
 
     def _disturbances(self) -> Any:
-        return self._problem.disturbances if (last := self._last()) is None else last.x[self._problem.lower.size :]
+        return (
+            self._problem.disturbances
+            if (last := self._last()) is None
+            else last.x[self._problem.lower.size :]
+        )
 
     def _array(self, value: Any) -> np.ndarray:
         return np.asarray(value, self._problem.lower.dtype)
@@ -115,7 +149,9 @@ class Shell(abc.ABC):
         state = self._state
         disturbances = self._disturbances() if disturbances is None else disturbances
         disturbances = self._vector(disturbances, "disturbances", self._problem.disturbances.size)
-        advice = jax.device_get(call(self._core, "decide", state, disturbances, self._array(self._time(time)[0])))
+        advice = jax.device_get(
+            call(self._core, "decide", state, disturbances, self._array(self._time(time)[0]))
+        )
         record = {key: getattr(advice, key) for key in _ADVISED}
         if self._store is not None and self._store.is_new("advice", record):
             self._keep(self._history, advice=record)
@@ -124,7 +160,9 @@ class Shell(abc.ABC):
     def predict(self, x: Any, *, time: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of the plant's outputs at `x`."""
         x = self._vector(x, "x", x_shape(self._problem).size)
-        return jax.device_get(call(self._core, "predict", self._state, x, self._array(self._time(time)[0])))
+        return jax.device_get(
+            call(self._core, "predict", self._state, x, self._array(self._time(time)[0]))
+        )
 
     def tell(self, x: Any, y: Any, *, time: Any = None, note: str = "") -> None:
         """Adds one experiment. If it is refused, nothing changes.
@@ -140,7 +178,9 @@ class Shell(abc.ABC):
         hours, dated = self._time(time)
         experiment = convert(self._problem, x, y, hours, self._noise, self._input_noise)
         if not self._is_modelled(experiment.x):
-            raise ValueError(f"the model is not finite at x = {experiment.x}, so the experiment cannot be used")
+            raise ValueError(
+                f"the model is not finite at x = {experiment.x}, so the experiment cannot be used"
+            )
         self._take(Step("experiment", experiment, dated=dated, note=checked_note(note)))
 
     def _is_modelled(self, x: Any) -> bool:
@@ -168,12 +208,18 @@ class Shell(abc.ABC):
         names, (hours, dated) = self._problem.names, as_hours(time)
         x, y = samples(x, "x", names.inputs + names.disturbances), samples(y, "y", names.outputs)
         if not hours.size == len(x) == len(y):
-            raise ValueError(f"x and y need one row per time: expected {hours.size}, got {len(x)} and {len(y)}")
+            raise ValueError(
+                f"x and y need one row per time: expected {hours.size}, got {len(x)} and {len(y)}"
+            )
         if (np.diff(hours.ravel()) < 0).any():
-            raise ValueError(f"the times must rise, but fall after sample {np.argmax(np.diff(hours) < 0)}")
+            raise ValueError(
+                f"the times must rise, but fall after sample {np.argmax(np.diff(hours) < 0)}"
+            )
         earlier = [step.dated for step in self._history.steps[-1:] if step.start is not None]
         if dated not in (earlier or [self._buffer.dated if self._buffer.blocks else dated]):
-            raise ValueError(f"time must be {'a number' if dated else 'a date'}, as it was for the earlier samples")
+            raise ValueError(
+                f"time must be {'a number' if dated else 'a date'}, as it was for the earlier samples"
+            )
         self._buffer.dated = dated
         self._buffer.add(np.column_stack([hours.ravel(), x, y]))
         is_due = hours.size > 1 or self._buffer.unseen >= self._buffer.patience
@@ -185,7 +231,9 @@ class Shell(abc.ABC):
             return None
         n_causes, history = x_shape(self._problem).size, self._history
         sizes = (self._input_noise, n_causes), (self._noise, len(self._problem.names.outputs))
-        stated = np.concatenate([np.zeros(size) if noise is None else noise for noise, size in sizes])
+        stated = np.concatenate(
+            [np.zeros(size) if noise is None else noise for noise, size in sizes]
+        )
         if detection := self._buffer.detect(n_causes, stated, float(self._settling_time)):
             for period, revises in news(detection, history.steps, n_causes, urgent):
                 step = step_for(detection, period, n_causes, self._buffer.dated)
@@ -201,8 +249,14 @@ class Shell(abc.ABC):
         """Takes another cost, other limits or a new model for the same plant. No experiment is lost."""
         old, new = self._problem.names, traced(problem).names
         before, after = (names.inputs + names.disturbances + names.outputs for names in (old, new))
-        if (old.inputs, old.disturbances, old.outputs) != (new.inputs, new.disturbances, new.outputs):
-            raise ValueError(f"the new problem must have the same quantities: expected {before}, got {after}")
+        if (old.inputs, old.disturbances, old.outputs) != (
+            new.inputs,
+            new.disturbances,
+            new.outputs,
+        ):
+            raise ValueError(
+                f"the new problem must have the same quantities: expected {before}, got {after}"
+            )
         self._adopt(problem, self._build(problem), self._history.steps, is_update=True)
 
     def expire(self) -> None:
@@ -211,7 +265,9 @@ class Shell(abc.ABC):
 
     def exclude(self, experiment: int, note: str = "") -> None:
         """Keeps the experiment of that number, but advises as if it had never been made."""
-        self._keep(replayed(self._core, with_status(self._history.steps, experiment, "excluded", note)))
+        self._keep(
+            replayed(self._core, with_status(self._history.steps, experiment, "excluded", note))
+        )
 
     def include(self, experiment: int, note: str = "") -> None:
         """Undoes `exclude`."""
@@ -221,7 +277,9 @@ class Shell(abc.ABC):
         """Every experiment by number, with its status: `used`, `suspect`, `outlier`, `expired` or `excluded`."""
         self._catch_up()
         names = self._problem.names
-        return experiment_table(names.inputs + names.disturbances, names.outputs, self._history.steps)
+        return experiment_table(
+            names.inputs + names.disturbances, names.outputs, self._history.steps
+        )
 
     def close(self) -> None:
         """Releases the journal for another writer. So does leaving a `with` block, or the end of the process."""
