@@ -11,6 +11,7 @@ from jrto._corrections._structures import Structure, checked_structure
 from jrto._loop._method import Method, Proposal, Situation, State, checked_setting
 from jrto._problem._problem import Problem
 from jrto._subproblems._convexify import Expansion, convexify, expand, nonconvex, unconvexified
+from jrto._subproblems._filtered_target import filtered_target
 from jrto._subproblems._gain import (
     VARIANTS,
     GainLaw,
@@ -20,7 +21,7 @@ from jrto._subproblems._gain import (
     initial_gain_memory,
     remember_step,
 )
-from jrto._subproblems._target import Search, Target, filtered_target, plain_target
+from jrto._subproblems._target import Search, Target, plain_target
 from jrto.kernels._arguments import known
 from jrto.kernels._linalg._small import all_finite, project
 from jrto.kernels._solvers._box import Box
