@@ -23,9 +23,10 @@ Name = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a figure to this file.", metavar="FILE")]
 Structure = Annotated[
-    str,
+    str | None,
     typer.Option(
-        help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB."
+        help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB. "
+        "By default I, or what your own method sets."
     ),
 ]
 Steps = Annotated[int, typer.Option(help="The most iterations.", min=0)]
@@ -45,6 +46,9 @@ Verbose = Annotated[
 ]
 
 _METHODS = "QNMA, KMFCaA, KMFCA, MFCA, MA, ISO, ConvexMA, ISOPE, TwoStep, ConstraintAdaptation"
+_OWN_METHOD = (
+    "your own as file.py:object, which is a jrto.Method, or a class or function that builds one"
+)
 
 
 @app.command("list")
@@ -59,11 +63,15 @@ def list_benchmarks(json: Json = False) -> None:
 @app.command()
 def run(
     name: Name,
-    method: Annotated[str, typer.Option(help=f"One of {_METHODS}.")] = "QNMA",
-    structure: Structure = "I",
+    method: Annotated[str, typer.Option(help=f"One of {_METHODS}; or {_OWN_METHOD}.")] = "QNMA",
+    structure: Structure = None,
     steps: Steps = 30,
     gain: Annotated[
-        float | None, typer.Option(help="The fixed gain of MA and the classical methods.")
+        float | None,
+        typer.Option(
+            help="The fixed gain of MA, of the classical methods, "
+            "or of your own class or function with a parameter `gain`."
+        ),
     ] = None,
     gradients: Gradients = None,
     noisy: Noisy = False,
@@ -75,7 +83,8 @@ def run(
 ) -> None:
     """Steer a plant to its optimum. The exit code is 1 unless the run converges."""
     with command(plot, backend, verbose):
-        from ._loading import load_benchmark, load_method, measuring
+        from ._loading import load_benchmark, measuring
+        from ._methods import load_method
         from ._run import show_run
 
         chosen, benchmark = load_method(method, structure, gain), load_benchmark(name)
@@ -88,9 +97,19 @@ def run(
 def compare(
     name: Name,
     methods: Annotated[
-        str | None, typer.Option(help=f"A comma-separated choice of {_METHODS}; by default all.")
+        str | None,
+        typer.Option(
+            help=f"A comma-separated choice of {_METHODS}; by default all. "
+            f"An entry may also be {_OWN_METHOD}."
+        ),
     ] = None,
-    structures: Annotated[str, typer.Option(help="A comma-separated list, such as D,I,A,B.")] = "I",
+    structures: Annotated[
+        str | None,
+        typer.Option(
+            help="A comma-separated list, such as D,I,A,B. "
+            "By default I, or what your own method sets."
+        ),
+    ] = None,
     steps: Steps = 30,
     gradients: Gradients = None,
     noisy: Noisy = False,

@@ -8,33 +8,29 @@ import jax
 
 import jrto
 
-from ._loading import METHODS, load_method
+from ._methods import SHIPPED_METHODS, load_labelled_methods
 from ._output import print_json, print_table, print_text
 
 
-def _methods(problem: jrto.Problem, names: str | None, structures: str) -> dict[str, jrto.Method]:
+def _methods(
+    problem: jrto.Problem, names: str | None, structures: str | None
+) -> dict[str, jrto.Method]:
     has_parameters = any(
         map(eqx.is_inexact_array, jax.tree.leaves(problem.model))
     ) and not isinstance(problem.model, jrto.Network)
     fitting = [
         name
-        for name, kind in METHODS.items()
+        for name, kind in SHIPPED_METHODS.items()
         if has_parameters or not issubclass(kind, jrto.TwoStep)
     ]
-    methods = {}
-    for name in fitting if names is None else names.split(","):
-        for structure in structures.split(","):
-            method = load_method(name, structure.strip())
-            label = type(method).__name__
-            classical = isinstance(method, jrto.ConvexMA | jrto.TwoStep | jrto.ConstraintAdaptation)
-            methods[label if classical else f"{label} {''.join(method.structure)}"] = method
-    return methods
+    chosen = fitting if names is None else names.split(",")
+    return load_labelled_methods(chosen, None if structures is None else structures.split(","))
 
 
 def show_comparison(
     benchmark: jrto.Benchmark,
     names: str | None,
-    structures: str,
+    structures: str | None,
     options: dict[str, Any],
     as_json: bool,
     plot: Path | None,

@@ -1,10 +1,5 @@
-"""Finds the problem and the method that the command line names."""
+"""Finds the problem that the command line names."""
 
-import contextlib
-import importlib.util
-import sys
-import traceback
-from pathlib import Path
 from typing import Any
 
 import jrto
@@ -12,59 +7,26 @@ from jrto import problems
 from jrto._autopilot._base import AutopilotBase
 from jrto._measuring._external import External
 
-_STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
-METHODS = {
-    kind.__name__: kind
-    for kind in (*_STRUCTURED, jrto.ConvexMA, jrto.ISOPE, jrto.TwoStep, jrto.ConstraintAdaptation)
-}
+from ._user_files import import_file, parse_reference, running_user_code
 
 
-def _import_file(path: Path) -> Any:
-    if not path.is_file():
-        raise ValueError(f"there is no file {str(path)!r}")
-    spec = importlib.util.spec_from_file_location(f"_jrto_user_{path.stem}", path)
-    if spec is None or spec.loader is None:
-        raise ValueError(f"{str(path)!r} is not a Python file")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.resolve().parent))
-    spec.loader.exec_module(module)
-    return module
-
-
-def _object_in_file(path: Path, attribute: str) -> Any:
-    """The object, or what it returns if it is a function. What the file prints goes to standard error."""
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            module = _import_file(path)
-            if not hasattr(module, attribute):
-                found = [
-                    key for key, value in vars(module).items() if isinstance(value, jrto.Benchmark)
-                ]
-                raise ValueError(
-                    f"{path} has no object {attribute!r}; its benchmarks are {found or 'none'}"
-                )
-            value = getattr(module, attribute)
-            return value() if callable(value) else value
-    except Exception as error:
-        lines = [
-            f.lineno
-            for f in traceback.extract_tb(error.__traceback__)
-            if Path(f.filename) == path.absolute()
-        ]
-        if not lines and isinstance(error, ValueError):
-            raise
-        place = f"{path}, line {lines[-1]}" if lines else f"{path}:{attribute}"
-        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
-
-
-def load_object(name: str, example: str = "benchmark") -> Any:
-    """A shipped benchmark, or the object that `file.py:object` names."""
-    if name.endswith(".py"):
-        raise ValueError(f"name the object in the file too, as in {name}:{example}")
-    if ":" not in name:
+def load_object(name: str, example: str = "benchmark") -> object:
+    """A shipped benchmark, or the object that `file.py:object` names. A function is called."""
+    reference = parse_reference(name, example)
+    if reference is None:
         return problems.load(name)
-    path, _, attribute = name.rpartition(":")
-    return _object_in_file(Path(path), attribute)
+
+    path, attribute = reference
+    with running_user_code(reference):
+        module = import_file(path)
+        if not hasattr(module, attribute):
+            members = vars(module).items()
+            benchmarks = [key for key, value in members if isinstance(value, jrto.Benchmark)]
+            raise ValueError(
+                f"{path} has no object {attribute!r}; its benchmarks are {benchmarks or 'none'}"
+            )
+        value = getattr(module, attribute)
+        return value() if callable(value) else value
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -107,22 +69,6 @@ def load_benchmark(name: str) -> jrto.Benchmark:
         noise=fields.get("noise"),
         autopilot=fields.get("autopilot"),
     )
-
-
-def load_method(name: str, structure: str, gain: float | None = None) -> jrto.Method:
-    """The named method. The classical ones have a structure of their own, and ignore `structure`."""
-    kind: Any = next(
-        (kind for key, kind in METHODS.items() if key.lower() == name.strip().lower()), None
-    )
-    if kind is None:
-        raise ValueError(f"unknown method {name!r}: expected one of {', '.join(METHODS)}")
-    if gain is not None and (kind is jrto.ISO or not issubclass(kind, jrto.MA)):
-        raise ValueError(
-            f"--gain applies to methods with a fixed gain, such as MA, and not to {kind.__name__}"
-        )
-    letters = structure.upper().replace(",", "")
-    chosen = tuple(letters) if len(letters) > 1 and set(letters) <= {"A", "B"} else letters
-    return kind(*[chosen] * (kind in _STRUCTURED), **({} if gain is None else {"gain": gain}))
 
 
 def measuring(
