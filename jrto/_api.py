@@ -9,11 +9,13 @@ from ._autopilot._journal._journal import Journal
 from ._autopilot._simulate import Simulation, simulate
 from ._corrections._structures import correct, inconsistency
 from ._logs._log import Log, read_log
-from ._loop._method import Method, State, StepInfo
+from ._loop._method import Method
 from ._loop._result import Result
+from ._loop._step import State, StepInfo
 from ._measuring._external import external
 from ._measuring._gradients import Exact, FiniteDifferences
-from ._methods._baselines import ISOPE, ConstraintAdaptation, ConvexMA, TwoStep
+from ._methods._classical import ISOPE, ConstraintAdaptation, TwoStep
+from ._methods._convex_ma import ConvexMA
 from ._methods._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
 from ._methods._qnma._qnma import QNMA
 from ._methods._three_level import ThreeLevel

@@ -1,11 +1,11 @@
-"""The entry point of a run: checks its arguments."""
+"""The entry point of a run. It checks the arguments, and `_loop/_loop.py` does the work."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jrto._loop._loop import RunSetup, run_loop
 from jrto._loop._method import Method, checked_tolerance
@@ -20,8 +20,13 @@ from jrto._measuring._gradients import (
 )
 from jrto._methods._qnma._qnma import QNMA
 from jrto._problem._problem import Model, Problem, checked_start, traced, traced_plant
+from jrto._problem._types import Inputs, Outputs
 from jrto.kernels._arguments import checked_count, checked_sizes
 from jrto.kernels._compiling import has_tracers
+from jrto.kernels._types import Numbers
+
+# An output that stays below this share of its noise is most likely in other units than the rest.
+_DROWNED_SHARE = 0.01
 
 
 def run(
@@ -29,16 +34,17 @@ def run(
     plant: Model,
     method: Method | None = None,
     *,
-    u0: Any = None,
+    u0: Numbers | None = None,
     steps: int = 30,
-    tol: Any = None,
+    tol: Numbers | None = None,
     gradients: Exact | FiniteDifferences | None = None,
-    noise: Any = None,
-    key: Any = None,
+    noise: Numbers | None = None,
+    key: ArrayLike | None = None,
 ) -> Result:
     """Steers `plant` to its optimum by correcting the problem's model from measurements.
 
-    The run is one compiled loop, and composes with `jit`, `vmap` and `grad`. Failure is a status, not an exception.
+    The run is one compiled loop, and composes with `jit`, `vmap` and `grad`. Failure is a status,
+    not an exception.
 
     Args:
         problem: The model, cost and limits.
@@ -46,58 +52,62 @@ def run(
         method: By default `QNMA("I")`.
         u0: The first input, by default the model's optimum.
         steps: The most moves.
-        tol: The run has converged when no input wants to move by more than this share of its range, or when
-            what is left is lost in the noise. By default 1e-8, or 2e-4 in float32.
-        gradients: How the plant's gradients are obtained: by default `Exact()`, or for an `external` plant
-            `FiniteDifferences()`.
+        tol: The run has converged when no input wants to move by more than this share of its
+            range, or when what is left is lost in the noise. By default 1e-8, or 2e-4 in float32.
+        gradients: How the plant's gradients are obtained: by default `Exact()`, or for an
+            `external` plant `FiniteDifferences()`.
         noise: The standard deviation of each output's measurement, or one for all.
-        key: A random key, or an integer seed, with which that noise is simulated. An `external` plant that
-            brings its own noise needs none.
+        key: A random key, or an integer seed, with which that noise is simulated. An `external`
+            plant that brings its own noise needs none.
     """
     method = QNMA("I") if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as jrto.QNMA('I'), got {method!r}")
-    problem, stated = traced(problem), problem
+    traced_problem = traced(problem)
+    measured_plant, externals = _checked_plant(traced_problem, plant, noise, key)
+    setup = RunSetup(
+        plant=measured_plant,
+        gradients=_checked_gradients(gradients, method, measured_plant.is_real),
+        method=method._bound(problem),
+        tol=checked_tolerance(traced_problem, tol),
+    )
+    start = None if u0 is None else checked_start(traced_problem, u0)
+    steps = checked_count(steps, "steps", 0)
+
+    if externals:
+        result = _run_on_external_plant(setup, start, steps, externals)
+    else:
+        result = run_loop(setup, start, steps)
+    _warn_if_drowned(result, measured_plant.noise)
+    return result
+
+
+def _checked_plant(
+    problem: Problem, plant: Model, noise: Numbers | None, key: ArrayLike | None
+) -> tuple[MeasuredPlant, list[External]]:
+    """The traced plant with its noise, and the `external` parts that it calls."""
     with as_experiments() as externals:
         plant = traced_plant(problem, plant)
+    deviations = None
     if noise is not None:
-        noise = checked_sizes(noise, "noise", (len(problem.names.outputs),), problem.lower.dtype)
+        n_outputs = len(problem.names.outputs)
+        deviations = checked_sizes(noise, "noise", (n_outputs,), problem.lower.dtype)
         if key is None and not externals:
             raise ValueError(
                 "noise needs a key to be simulated with, such as key=jax.random.key(0)"
             )
-    bench = MeasuredPlant(
-        problem, plant, noise, None if key is None else checked_key(key), bool(externals)
+    measured_plant = MeasuredPlant(
+        problem=problem,
+        plant=plant,
+        noise=deviations,
+        key=None if key is None else checked_key(key),
+        is_real=bool(externals),
     )
-    gradients_used = _checked_gradients(gradients, method, bench.is_real)
-    campaign = RunSetup(
-        bench, method._bound(stated), gradients_used, checked_tolerance(problem, tol)
-    )
-    u0, steps = None if u0 is None else checked_start(problem, u0), checked_count(steps, "steps", 0)
-    result = (
-        _run_for_real(campaign, u0, steps, externals)
-        if externals
-        else run_loop(campaign, u0, steps)
-    )
-    if noise is not None and not has_tracers((result, noise)):
-        _warn_if_drowned(result, np.asarray(noise))
-    return result
+    return measured_plant, externals
 
 
-def _warn_if_drowned(result: Result, noise: np.ndarray) -> None:
-    """One `noise` for outputs of very different size makes any input look optimal."""
-    for name, size, deviation in zip(
-        result.names.outputs, np.abs(result.y).max(axis=0), noise, strict=True
-    ):
-        if 0 < size < 0.01 * deviation:
-            warnings.warn(
-                f"the noise of {name}, {deviation:.3g}, dwarfs its values of at most {size:.3g}, so the run learns "
-                "nothing from it. Give each output its own noise",
-                stacklevel=3,
-            )
-
-
-def checked_key(key: Any) -> jax.Array:
+def checked_key(key: object) -> PRNGKeyArray:
+    """One random key, from a key, an integer seed, or the raw pair of `jax.random.PRNGKey`."""
     if isinstance(key, int) or hasattr(key, "dtype"):
         key = jnp.asarray(key)
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -110,7 +120,7 @@ def checked_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be one random key or an integer seed, got {key!r}")
 
 
-def _checked_gradients(gradients: Any, method: Method, is_real: bool) -> Gradients:
+def _checked_gradients(gradients: object, method: Method, is_real: bool) -> Gradients:
     if not isinstance(gradients, Exact | FiniteDifferences | None):
         raise TypeError(
             f"gradients must be jrto.Exact() or jrto.FiniteDifferences(), got {gradients!r}"
@@ -121,24 +131,43 @@ def _checked_gradients(gradients: Any, method: Method, is_real: bool) -> Gradien
         raise ValueError(
             "an external plant has no exact gradients; use gradients=jrto.FiniteDifferences()"
         )
-    return gradients or (FiniteDifferences() if is_real else Exact())
+    if gradients is not None:
+        return gradients
+    return FiniteDifferences() if is_real else Exact()
 
 
-def _run_for_real(
-    campaign: RunSetup, u0: jax.Array | None, steps: int, externals: list[External]
+def _run_on_external_plant(
+    setup: RunSetup, u0: Inputs | None, steps: int, externals: list[External]
 ) -> Result:
     for part in externals:
         part.error = None
     try:
-        result = run_loop(campaign, u0, steps)
+        result = run_loop(setup, u0, steps)
     except ValueError as error:
         if "IO callback" not in str(error):
             raise
         raise ValueError(
             "a run on an external plant cannot be differentiated or put under vmap; use sweep"
         ) from error
+
+    # A later error ends the run with a status, which keeps its record. At the very first
+    # experiment there is no record to lose, and the error itself says more.
     if not has_tracers(result) and jax.block_until_ready(result).experiments == 1:
         for part in externals:
-            if part.error is not None:  # At the very first experiment there is no record to lose.
+            if part.error is not None:
                 raise part.error
     return result
+
+
+def _warn_if_drowned(result: Result, noise: Outputs | None) -> None:
+    """One `noise` for outputs of very different size makes any input look optimal."""
+    if noise is None or has_tracers((result, noise)):
+        return
+    sizes = np.abs(result.y).max(axis=0)
+    for name, size, deviation in zip(result.names.outputs, sizes, np.asarray(noise), strict=True):
+        if 0 < size < _DROWNED_SHARE * deviation:
+            warnings.warn(
+                f"the noise of {name}, {deviation:.3g}, dwarfs its values of at most {size:.3g}, "
+                "so the run learns nothing from it. Give each output its own noise",
+                stacklevel=3,
+            )

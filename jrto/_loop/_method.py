@@ -1,93 +1,44 @@
-"""What every method shares: the carried state, and the step that ends in a verdict."""
+"""What the loop asks of a method, and the part of a step that all methods share.
+
+A method turns a measurement at the applied input u into the next input, in four stages:
+
+    correct     make the model's values and gradients at u equal the plant's
+    convexify   give the corrected problem the curvature to have a minimum near u
+    solve       find that minimum, the target v
+    filter      go a share K of the way, to u + K(v − u)
+
+This is modifier adaptation, as in chapter 2 of Papasavvas's thesis. Since the gradients match, the
+target equals u only where the plant's own optimality conditions hold, however wrong the model is.
+
+Each method composes those stages in its `_propose`. `Method._advance` adds the verdict.
+"""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from jrto._corrections._structures import Structure, corrected
 from jrto._measuring._measurement import Measurement, checked_measurement
 from jrto._problem._problem import Problem, box_around, checked_start, traced
+from jrto._problem._types import Inputs
 from jrto.kernels._arguments import as_floats, known
 from jrto.kernels._compiling import compiled
-from jrto.kernels._linalg._small import all_finite, any_of, max_norm, precision
 from jrto.kernels._solvers._box import Box, tolerance_scale
-from jrto.kernels._solvers._sqp import is_solved
-from jrto.kernels._status import Status, first_status
-from jrto.kernels._trees import Record, choose, frozen
+from jrto.kernels._status import Status
+from jrto.kernels._tolerance import Tolerance
+from jrto.kernels._trees import choose, frozen
+from jrto.kernels._types import Flag, Numbers, Scalar, Vector
 
-from ._optimality import Claim, Witness, blank_witness, judge
+from ._optimality import initial_optimality_memory
+from ._step import Proposal, State, StepContext, StepInfo
+from ._verdict import judge_step
 
-_LEAST_SALVAGE = 1e-3  # Of the range: a shorter move toward an unfinished target is no progress.
-
-
-class State(eqx.Module):
-    """What a method carries from step to step. `u` is the input to apply next; the rest is private."""
-
-    u: Array
-    _scale: Array
-    _extent: Array
-    _multipliers: Array
-    _witness: Witness
-    _memory: Any
-    _prepared: Any
-
-
-class StepInfo(Record):
-    """What one step decided.
-
-    Attributes:
-        target: The minimiser of the subproblem.
-        gain: The share of the way to the target that the step goes.
-        multipliers: The subproblem's, for the constraints and then the equalities.
-        bound_multipliers: One per input: positive at an upper bound, negative at a lower one.
-        infeasible: Whether the corrected problem was infeasible, so that the step goes to least violation.
-        inconsistency: For each submodel, the share of the plant's gradient that its correction misses.
-        residual: How far the method wants to move, as a share of the inputs' ranges; NaN if the model or
-            the measurement is not finite at the applied input.
-        optimal: Whether the measurement itself bears out the optimality conditions.
-        status: `Status.RUNNING`, or why to stop.
-    """
-
-    target: Array
-    gain: Array
-    multipliers: Array
-    bound_multipliers: Array
-    infeasible: Array
-    inconsistency: Array
-    residual: Array
-    optimal: Array
-    status: Array
-
-
-class Situation(NamedTuple):
-    """What a method knows when it decides."""
-
-    problem: Problem
-    state: State
-    measured: Measurement
-    box: Box
-    lengths: Array  # What tolerances on the inputs refer to.
-    wanted: Array  # False in a batch's finished members, whose solvers then take no step.
-
-
-class Proposal(NamedTuple):
-    """A method's own part of a step."""
-
-    u: Array
-    target: Array
-    gain: Array
-    free_target: Array  # Unfiltered and uncapped: it equals the applied input only at a KKT point.
-    multipliers: Array  # Of the constraints, the equalities and the bounds.
-    infeasible: Array
-    inconsistency: Array
-    defined: Array  # Whether the corrected model is finite at the applied input.
-    status: Array  # Of the last solve.
-    usable: Array  # Whether the target is worth a move even if that solve failed.
-    memory: Any
+# Nearer to a minimum than this, the cost changes by less than its rounding.
+_COST_RESOLUTION = Tolerance(0.5)
 
 
 class Method(eqx.Module):
@@ -101,7 +52,7 @@ class Method(eqx.Module):
     _uses_gradients: ClassVar[bool] = True
     _finds_optimum: ClassVar[bool] = True  # Whether every fixed point is a KKT point of the plant.
 
-    def init(self, problem: Problem, u0: Any) -> State:
+    def init(self, problem: Problem, u0: Numbers) -> State:
         """The state before the first experiment, at `u0`."""
         return _compiled_start(self._bound(problem), traced(problem), checked_start(problem, u0))
 
@@ -109,138 +60,152 @@ class Method(eqx.Module):
         self,
         problem: Problem,
         state: State,
-        y: Any,
-        jacobian: Any,
+        y: Numbers,
+        jacobian: Numbers | None,
         *,
-        tol: Any = None,
-        noise: Any = None,
-        jacobian_noise: Any = None,
+        tol: Numbers | None = None,
+        noise: Numbers | None = None,
+        jacobian_noise: Numbers | None = None,
     ) -> tuple[State, StepInfo]:
         """The next state, given the plant's outputs `y` and its dy/du at `state.u`.
 
         `tol` is as in `run`. `noise` and `jacobian_noise` are the standard deviations of the two.
         """
-        method, problem = self._bound(problem), traced(problem)
-        if jacobian is None and not self._uses_gradients:
+        method = self._bound(problem)
+        problem = traced(problem)
+        if jacobian is None:
+            if self._uses_gradients:
+                raise TypeError("jacobian must be a number or a regular array of numbers, got None")
             jacobian = np.zeros((len(problem.names.outputs), problem.lower.size))
         measured = checked_measurement(problem, y, jacobian, noise, jacobian_noise)
         return _compiled_step(method, problem, state, measured, checked_tolerance(problem, tol))
+
+    # What a subclass supplies.
+
+    @abc.abstractmethod
+    def _initial_memory(self, problem: Problem, u0: Inputs) -> PyTree:
+        """What the first step finds in `state._memory`. Later memories have the same shapes."""
+
+    @abc.abstractmethod
+    def _propose(self, context: StepContext) -> Proposal:
+        """The method's own stages, from the measurement to the next input."""
 
     def _bound(self, problem: Problem) -> "Method":
         """The method with any function of its own traced for this problem."""
         return self
 
-    def _start(self, problem: Problem, u0: Array) -> State:
-        multipliers = jnp.zeros(
-            len(problem.names.constraints) + len(problem.names.equalities), u0.dtype
-        )
-        box, fixed = box_around(problem, u0), frozen(u0)
-        memory, prepared = self._blank_memory(problem, u0), self._prepare(problem, u0, box)
-        return State(
-            u0, box.scale, jnp.abs(fixed), multipliers, blank_witness(fixed), memory, prepared
-        )
-
-    def _prepare(self, problem: Problem, u0: Array, box: Box) -> Any:
+    def _prepare(self, problem: Problem, u0: Inputs, box: Box) -> PyTree:
         """Whatever the method works out once, before the first step."""
         return None
+
+    def _correct(self, context: StepContext) -> tuple[Problem, Vector]:
+        """The corrected problem, and each submodel's inconsistency."""
+        scale = frozen(context.box.scale)
+        return corrected(context.problem, self.structure, context.u, context.measured, scale)
+
+    # What the loop and the autopilot call: `init` and `step`, for a problem that is traced.
+
+    def _start(self, problem: Problem, u0: Inputs) -> State:
+        n_limits = len(problem.names.constraints) + len(problem.names.equalities)
+        box = box_around(problem, u0)
+        frozen_start = frozen(u0)
+        return State(
+            u=u0,
+            _scale=box.scale,
+            _extent=jnp.abs(frozen_start),
+            _multipliers=jnp.zeros(n_limits, u0.dtype),
+            _optimality=initial_optimality_memory(frozen_start),
+            _memory=self._initial_memory(problem, u0),
+            _prepared=self._prepare(problem, u0, box),
+        )
 
     def _advance(
         self,
         problem: Problem,
         state: State,
         measured: Measurement,
-        tol: Array,
-        wanted: Array | bool = True,
+        tol: Scalar,
+        wanted: Flag | bool = True,
     ) -> tuple[State, StepInfo]:
-        box = Box(problem.lower, problem.upper, state._scale)
-        lengths = frozen(tolerance_scale(box.scale, state._extent))
-        new = self._propose(Situation(problem, state, measured, box, lengths, jnp.asarray(wanted)))
+        context = StepContext(
+            problem=problem,
+            state=state,
+            measured=measured,
+            box=Box(problem.lower, problem.upper, state._scale),
+            tolerance_scale=frozen(tolerance_scale(state._scale, state._extent)),
+            wanted=jnp.asarray(wanted),
+        )
+        proposal = self._propose(context)
+        verdict = judge_step(
+            context,
+            proposal,
+            tol,
+            uses_gradients=self._uses_gradients,
+            finds_optimum=self._finds_optimum,
+        )
 
-        defined, multipliers = new.defined & all_finite(*measured[:2]), frozen(new.multipliers)
-        wish = frozen(jnp.maximum(jnp.abs(new.free_target - state.u), jnp.abs(new.u - state.u)))
-        residual = jnp.where(defined, max_norm(wish / lengths), jnp.nan)
-        claim = Claim(state.u, multipliers, residual, lengths)
-        optimal, quiet, witness = judge(*frozen((problem, measured, claim, state._witness, tol)))
-        optimal, quiet = (verdict & self._uses_gradients for verdict in (optimal, quiet))
-        at_rest = (residual <= tol) | quiet
-        worthwhile = (
-            new.usable
-            & (residual > jnp.maximum(tol, _LEAST_SALVAGE))
-            & (max_norm(wish / box.scale) <= 1)
-        )
-        failed = ~is_solved(new.status) & ~worthwhile
-        status = first_status(
-            (any_of(box.lower > box.upper), Status.INFEASIBLE),
-            (~defined | (failed & (new.status == Status.NONFINITE)), Status.NONFINITE),
-            (failed | ~all_finite(new.u), Status.SOLVER_FAILED),
-            (at_rest & any_of(new.inconsistency > 0), Status.INCONSISTENT),
-            (at_rest & new.infeasible, Status.INFEASIBLE),
-            (at_rest & (optimal | quiet), Status.CONVERGED),
-            (at_rest & (not self._finds_optimum), Status.STALLED),
-            otherwise=Status.RUNNING,
-        )
-        m = state._multipliers.size
-        extent = frozen(jnp.maximum(state._extent, jnp.abs(new.u)))
-        # Where a constraint could not be met, be it only within a trust region, its multiplier is just a penalty.
-        warm_start = jnp.where(
-            new.infeasible | (new.status != Status.CONVERGED), 0, multipliers[:m]
-        )
-        following = State(
-            new.u, box.scale, extent, warm_start, witness, new.memory, state._prepared
+        n_limits = state._multipliers.size
+        multipliers = frozen(proposal.multipliers)
+        # The multiplier of a limit that could not be met is only a penalty, and a bad start.
+        are_penalties = proposal.infeasible | (proposal.solver_status != Status.CONVERGED)
+        next_state = State(
+            u=proposal.u,
+            _scale=state._scale,
+            _extent=frozen(jnp.maximum(state._extent, jnp.abs(proposal.u))),
+            _multipliers=jnp.where(are_penalties, 0, multipliers[:n_limits]),
+            _optimality=verdict.memory,
+            _memory=proposal.memory,
+            _prepared=state._prepared,
         )
         info = StepInfo(
-            target=new.target,
-            gain=new.gain,
-            multipliers=multipliers[:m],
-            bound_multipliers=multipliers[m:],
-            infeasible=new.infeasible,
-            inconsistency=new.inconsistency,
-            residual=residual,
-            optimal=optimal,
-            status=status,
+            target=proposal.target,
+            gain=proposal.gain,
+            multipliers=multipliers[:n_limits],
+            bound_multipliers=multipliers[n_limits:],
+            infeasible=proposal.infeasible,
+            inconsistency=proposal.inconsistency,
+            residual=verdict.residual,
+            optimal=verdict.optimal,
+            status=verdict.status,
         )
-        return choose(
-            (status == Status.RUNNING) | (status == Status.CONVERGED), following, state
-        ), info
-
-    def _correct(self, now: Situation) -> tuple[Problem, Array]:
-        """The corrected problem, and each submodel's inconsistency."""
-        return corrected(
-            now.problem, self.structure, now.state.u, now.measured, frozen(now.box.scale)
-        )
-
-    @abc.abstractmethod
-    def _blank_memory(self, problem: Problem, u0: Array) -> Any: ...
-
-    @abc.abstractmethod
-    def _propose(self, now: Situation) -> Proposal: ...
+        succeeded = (verdict.status == Status.RUNNING) | (verdict.status == Status.CONVERGED)
+        return choose(succeeded, next_state, state), info
 
 
 @compiled
-def _compiled_start(method: Method, problem: Problem, u0: Array) -> State:
+def _compiled_start(method: Method, problem: Problem, u0: Inputs) -> State:
     return method._start(problem, u0)
 
 
 @compiled
-def _compiled_step(method: Method, *arguments: Any) -> tuple[State, StepInfo]:
-    return method._advance(*arguments)
+def _compiled_step(
+    method: Method, problem: Problem, state: State, measured: Measurement, tol: Scalar
+) -> tuple[State, StepInfo]:
+    return method._advance(problem, state, measured, tol)
 
 
-def checked_setting(value: Any, name: str, *, zero: bool = False, infinite: bool = False) -> Array:
-    """A positive scalar, as a leaf that can be swept and differentiated."""
+def checked_setting(
+    value: Numbers, name: str, *, zero: bool = False, infinite: bool = False
+) -> Scalar:
+    """A positive scalar, as a leaf that can be swept and differentiated.
+
+    `zero` and `infinite` allow those values too.
+    """
     array = as_floats(value, name)
     number = known(array)
-    if number is not None and not np.all(
-        ((number > 0) | (zero & (number == 0))) & (infinite | np.isfinite(number))
-    ):
-        raise ValueError(
-            f"{name} must be {'zero or ' if zero else ''}a positive number, got {value}"
-        )
+    if number is not None:
+        large_enough = number >= 0 if zero else number > 0
+        small_enough = infinite or np.isfinite(number).all()
+        if not (large_enough.all() and small_enough):
+            allowed = "zero or a positive number" if zero else "a positive number"
+            raise ValueError(f"{name} must be {allowed}, got {value}")
     if array.ndim:
         raise ValueError(f"{name} must be a scalar: expected shape (), got {array.shape}")
     return array
 
 
-def checked_tolerance(problem: Problem, tol: Any) -> Array:
-    default = precision(problem.lower, 0.5) * 2 / 3
-    return checked_setting(default if tol is None else tol, "tol", zero=True)
+def checked_tolerance(problem: Problem, tol: Numbers | None) -> Scalar:
+    """`tol`, or the default for the problem's precision."""
+    if tol is None:
+        tol = _COST_RESOLUTION.of(problem.lower) * 2 / 3  # A round 1e-8 in float64.
+    return checked_setting(tol, "tol", zero=True)

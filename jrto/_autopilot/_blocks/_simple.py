@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jrto._corrections._structures import corrected
-from jrto._loop._method import Method, State, checked_tolerance
+from jrto._loop._method import Method, checked_tolerance
+from jrto._loop._step import State
 from jrto._measuring._measurement import Errors, Measurement, value_and_jacobian
 from jrto._problem._optimum import optimum_from
 from jrto._problem._problem import Problem, criteria, point, replaced

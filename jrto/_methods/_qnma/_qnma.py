@@ -1,205 +1,179 @@
-"""Quasi-Newton modifier adaptation: correct, learn the curvature, back off, convexify, solve in a trust region."""
+"""Quasi-Newton modifier adaptation (QNMA).
 
-from typing import Any, NamedTuple
+Modifier adaptation corrects the model's values and gradients, but not its curvature, and so needs
+a gain below 1 and many steps. QNMA learns the curvature too, as a quasi-Newton solver does, and
+then takes full steps. Given the measurement at the applied input u, one step does this:
+
+1. Correct the model, so that its values and gradients at u are the plant's.
+2. Learn the curvature that it still lacks, from the gradients measured one step earlier.
+3. Resize the trust region, by how well the last move was forecast.
+4. Add a back-off to each constraint, and make the Lagrangian convex.
+5. Solve, for the target u + d, with d in scaled inputs and |d| within the radius:
+
+       minimise    corrected cost(u + d)         + ½·dᵀ(M₀ + S₀)·d
+       subject to  corrected constraintᵢ(u + d)  + ½·dᵀ(Mᵢ + Sᵢ)·d ≤ 0,  and equalities likewise
+
+   Here M is the learnt curvature of step 2, and S holds the safeguards of step 4. If nothing there
+   is feasible, the target is the last input at which the plant was.
+6. Move all the way to the target, or part of the way if the gradients are mostly noise.
+
+The method is jrto's own, and is not in Papasavvas's thesis.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jrto._corrections._structures import Structure, checked_structure
-from jrto._loop._method import Method, Proposal, Situation, checked_setting
-from jrto._measuring._measurement import criteria_errors
+from jrto._loop._method import Method, checked_setting
+from jrto._loop._step import Proposal, StepContext
 from jrto._problem._problem import Problem
-from jrto._subproblems._convexify import (
-    Expansion,
-    WithCurvature,
-    expand,
-    normal_projector,
-    opposed_pairs,
-    quadratic_terms,
-)
-from jrto._subproblems._target import is_feasible
-from jrto.kernels._linalg._small import (
-    all_finite,
-    all_of,
-    any_of,
-    dot,
-    matmul,
-    matvec,
-    max_norm,
-    norm,
-    precision,
-    total,
-    vecmat,
-)
-from jrto.kernels._linalg._spectral import curvature_lift
-from jrto.kernels._solvers._sqp import differentiable, is_solved, sqp
+from jrto._problem._types import Inputs, Multipliers
+from jrto._subproblems._convexify import expand, opposed_pairs
+from jrto._subproblems._filter import UNFINISHED_GAIN, filtered_input
+from jrto.kernels._linalg._small import all_finite, all_of, any_of, max_norm
+from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status
-from jrto.kernels._trees import frozen
+from jrto.kernels._types import Flag, Numbers, Scalar
 
-from ._curvature import Curvature, blank_curvature, learn
-from ._trust_region import Forecast, next_radius, trusted_box
+from ._curvature import Curvature, initial_curvature, learn_curvature
+from ._noise import count_steps_in_noise, damping, noise_levels
+from ._safeguards import safeguard_hessians
+from ._subproblem import solve_subproblem
+from ._trust_region import Forecast, next_radius, no_forecast, violation_prices
 
-_REFUND = 0.8  # The share of the back-offs' curvature that is taken off the cost again.
+# After a retreat the radius is this share of it, so that the same move is not made again.
+_RADIUS_AFTER_RETREAT = 1 / 4
 
 
 class _Memory(NamedTuple):
+    """What one step leaves for the next."""
+
     curvature: Curvature
-    multipliers: Array
-    radius: Array
+    multipliers: Multipliers
+    radius: Scalar
     forecast: Forecast
-    haven: Array  # The last input at which the plant met its constraints, if `has_haven`.
-    has_haven: Array
-    lost: Array  # For how many steps the gradient has been lost in the noise.
+    last_feasible_input: Inputs  # Where the plant last met its constraints, if `can_retreat`.
+    can_retreat: Flag
+    steps_in_noise: Scalar  # Counts the gradients lost in the noise. A clear one halves it.
 
 
 class QNMA(Method):
-    """Learns the plant's curvature from the experiments already made, and steps within a trust region.
+    """Quasi-Newton modifier adaptation, the default method.
+
+    It learns the plant's curvature from the experiments already made, and steps within a trust
+    region.
 
     Args:
         structure: Where the model is corrected: see `correct`.
-        radius: The longest first move, as a share of each input's range. It grows as forecasts come true.
-        caution: Scales the back-off that keeps a move clear of the constraints by the curvature error seen
-            so far. Zero aims straight at them.
+        radius: The longest first move, as a share of each input's range. It grows as forecasts
+            come true.
+        caution: Scales the back-off, which keeps a move clear of the constraints by as much as
+            their curvature has been wrong so far. Zero aims straight at them.
     """
 
-    radius: Array
-    caution: Array
+    radius: Scalar
+    caution: Scalar
 
     def __init__(
-        self, structure: Structure = "I", *, radius: Any = 0.2, caution: Any = 1.0
+        self, structure: Structure = "I", *, radius: Numbers = 0.2, caution: Numbers = 1.0
     ) -> None:
         self.structure = checked_structure(structure)
         self.radius = checked_setting(radius, "radius")
         self.caution = checked_setting(caution, "caution", zero=True)
 
-    def _blank_memory(self, problem: Problem, u0: Array) -> _Memory:
-        rows = jnp.zeros(
-            1 + len(problem.names.constraints) + len(problem.names.equalities), u0.dtype
-        )
-        multipliers, forecast = (
-            jnp.pad(rows[1:], (0, u0.size)),
-            Forecast(rows, rows, rows[1:], jnp.array(True)),
-        )
-        radius = self.radius.astype(u0.dtype)
+    def _initial_memory(self, problem: Problem, u0: Inputs) -> _Memory:
+        n_limits = len(problem.names.constraints) + len(problem.names.equalities)
+        curvature = initial_curvature(u0, 1 + n_limits)
         return _Memory(
-            blank_curvature(u0, rows.size),
-            multipliers,
-            radius,
-            forecast,
-            u0,
-            jnp.array(False),
-            rows[0],
+            curvature=curvature,
+            multipliers=jnp.zeros(n_limits + u0.size, u0.dtype),
+            radius=self.radius.astype(u0.dtype),
+            forecast=no_forecast(curvature.values),
+            last_feasible_input=u0,
+            can_retreat=jnp.array(False),
+            steps_in_noise=jnp.zeros((), u0.dtype),
         )
 
-    def _propose(self, now: Situation) -> Proposal:
-        last, box, u = now.state._memory, now.box, now.state.u
-        problem, misses = self._correct(now)
-        at = expand(problem, u, box)
-        m, n_equalities = at.values.size - 1, len(problem.names.equalities)
-        noise, slope_noise = _noise(now, m + 1)
-        curvature = learn(last.curvature, now, problem, at, slope_noise)
-        length = max_norm((u - last.curvature.u) / box.scale)
-        radius = next_radius(last.radius, last.forecast, at.values, noise, length, n_equalities)
+    def _propose(self, context: StepContext) -> Proposal:
+        u, box = context.u, context.box
+        last: _Memory = context.state._memory
+        names = context.problem.names
 
-        pairs = opposed_pairs(at)
-        is_equality = (jnp.arange(m) >= m - n_equalities) | any_of(pairs)
-        safeguards = self._safeguards(now, at, curvature, last.multipliers, is_equality)
-        program, region = (
-            WithCurvature(problem, u, box.scale, curvature.modifiers + safeguards),
-            trusted_box(box, u, radius),
-        )
-        found = sqp(
-            program, u, region, now.state._multipliers, n_equalities=n_equalities, wanted=now.wanted
-        )
-        found = differentiable(program, region, found, n_equalities)
-        reined = jnp.pad(found.active[m:] & (found.x > box.lower) & (found.x < box.upper), (m, 0))
-        multipliers = jnp.where(reined, 0, found.multipliers)
-        infeasible = (found.status == Status.INFEASIBLE) & ~any_of(reined)
+        # 1. Correct.
+        corrected, inconsistency = self._correct(context)
+        expansion = expand(corrected, u, box)
+        values = expansion.values  # The plant's cost and limits at u.
 
-        # Where no move nearby restores the constraints, go back to where the plant last met them.
-        is_haven = all_of((at.values[1:] <= 0) & ~is_equality)
-        retreat = infeasible & last.has_haven & ~is_haven
-        target = jnp.where(retreat, last.haven, found.x)
-        # Steps that shrink like 1/k average the noisy gradients, where full ones would wander.
-        lost = last.lost
-        if now.measured.errors is not None:
-            weights = jnp.append(1, jnp.where(infeasible, 0, multipliers[:m]))
-            slope = norm(vecmat(weights, at.jacobian) + multipliers[m:] * box.scale)
-            lost = jnp.where(slope < 2 * dot(jnp.abs(weights), slope_noise), lost + 1, lost / 2)
-        gain = jnp.where(is_solved(found.status), 1, 0.5).astype(u.dtype) / jnp.where(
-            retreat, 1, jnp.maximum(lost / 2, 1)
+        # 2. Learn the curvature.
+        noise = noise_levels(context)
+        curvature = learn_curvature(last.curvature, context, corrected, expansion, noise.gradients)
+
+        # 3. Resize the trust region.
+        radius = next_radius(
+            last.radius,
+            last.forecast,
+            values=values,
+            noise=noise.values,
+            move_length=max_norm((u - last.curvature.u) / box.scale),
+            n_equalities=len(names.equalities),
         )
-        move = frozen((target - u) / box.scale)
-        expected = jnp.where(
-            retreat, at.values, found.values - quadratic_terms(frozen(safeguards), move)
+
+        # 4. Back off and convexify. Two constraints that face each other count as an equality.
+        pairs = opposed_pairs(expansion)
+        is_equality = (jnp.arange(len(pairs)) >= len(names.constraints)) | any_of(pairs)
+        safeguards = safeguard_hessians(
+            expansion,
+            curvature,
+            caution=self.caution,
+            multipliers=last.multipliers,
+            is_equality=is_equality,
+            box=box,
         )
-        prices = jnp.abs(frozen(multipliers[:m]))
-        prices += matvec(pairs.astype(u.dtype), prices)
+
+        # 5. Solve. If no move nearby restores the constraints, retreat.
+        solution = solve_subproblem(
+            context, corrected, modifiers=curvature.modifiers, safeguards=safeguards, radius=radius
+        )
+        u_is_feasible = all_of((values[1:] <= 0) & ~is_equality)
+        retreats = solution.infeasible & last.can_retreat & ~u_is_feasible
+        target = jnp.where(retreats, last.last_feasible_input, solution.u)
+
+        # 6. Filter.
+        steps_in_noise = count_steps_in_noise(
+            last.steps_in_noise, context, expansion, solution, noise
+        )
+        full_gain = jnp.where(is_solved(solution.status), 1, UNFINISHED_GAIN).astype(u.dtype)
+        gain = full_gain / jnp.where(retreats, 1, damping(steps_in_noise))
+
+        # What the next step needs.
+        expected_at_target = jnp.where(retreats, values, solution.expected)
+        forecast = Forecast(
+            before=values,
+            expected=values + gain * (expected_at_target - values),
+            prices=violation_prices(solution.multipliers, pairs),
+            is_void=retreats,
+        )
+        distance = max_norm((target - u) / box.scale)
         memory = _Memory(
             curvature=curvature,
-            multipliers=jnp.where(found.status == Status.CONVERGED, multipliers, 0),
-            radius=jnp.where(retreat, max_norm((target - u) / box.scale) / 4, radius),
-            forecast=Forecast(
-                at.values, at.values + gain * (expected - at.values), prices, retreat
-            ),
-            haven=jnp.where(is_haven, u, last.haven),
-            has_haven=is_haven | (last.has_haven & ~retreat),
-            lost=lost,
+            multipliers=jnp.where(solution.status == Status.CONVERGED, solution.multipliers, 0),
+            radius=jnp.where(retreats, _RADIUS_AFTER_RETREAT * distance, radius),
+            forecast=forecast,
+            last_feasible_input=jnp.where(u_is_feasible, u, last.last_feasible_input),
+            can_retreat=u_is_feasible | (last.can_retreat & ~retreats),
+            steps_in_noise=steps_in_noise,
         )
-        following, defined = target + (gain - 1) * (target - u), all_finite(at.values)
-        usable = is_feasible(found, n_equalities)
         return Proposal(
-            following,
-            target,
-            gain,
-            target,
-            multipliers,
-            infeasible,
-            misses,
-            defined,
-            found.status,
-            usable,
-            memory,
+            u=filtered_input(u, target, gain),
+            target=target,
+            gain=gain,
+            free_target=target,
+            multipliers=solution.multipliers,
+            infeasible=solution.infeasible,
+            inconsistency=inconsistency,
+            model_is_finite=all_finite(values),
+            solver_status=solution.status,
+            target_is_usable=solution.meets_limits,
+            memory=memory,
         )
-
-    def _safeguards(
-        self,
-        now: Situation,
-        at: Expansion,
-        curvature: Curvature,
-        multipliers: Array,
-        is_equality: Array,
-    ) -> Array:
-        """Hessians to add: a back-off for each constraint, and for the cost what makes the Lagrangian convex."""
-        m, identity = at.values.size - 1, jnp.eye(now.state.u.size, dtype=at.values.dtype)
-        backoffs = jnp.where(
-            is_equality, 0, self.caution.astype(identity.dtype) * curvature.doubts[1:]
-        )
-
-        hessian = total(
-            (at.hessians + curvature.modifiers) * jnp.append(1, multipliers[:m])[:, None, None],
-            axis=0,
-        )
-        across = normal_projector(
-            at, jnp.append(is_equality, now.box.lower == now.box.upper) | (multipliers != 0)
-        )
-        reduced = matmul(identity - across, matmul(hessian, identity - across))
-        size = jnp.maximum(norm(reduced.ravel()), norm(at.jacobian[0]))
-        # Negative curvature is mirrored, not flattened, so that it does not invite a long move.
-        lift = 2 * curvature_lift(reduced + size * across, precision(size, 0.4) * size)
-        # The back-offs would stiffen the Lagrangian, and shorten Newton's step along the constraints.
-        refund = _REFUND * dot(backoffs, multipliers[:m])
-        return jnp.concatenate(
-            [(lift - refund * identity)[None], backoffs[:, None, None] * identity[None]]
-        )
-
-
-def _noise(now: Situation, n_criteria: int) -> tuple[Array, Array]:
-    """The standard deviation of each criterion, and the length of that of its scaled gradient."""
-    identity = jnp.eye(n_criteria, dtype=now.state.u.dtype)
-    if now.measured.errors is None:
-        return 0 * identity[0], 0 * identity[0]
-    noise, by_input = criteria_errors(now.problem, now.state.u, now.measured, identity)
-    return noise, norm(
-        by_input * jnp.where(now.box.lower < now.box.upper, now.box.scale, 0)[None, :]
-    )

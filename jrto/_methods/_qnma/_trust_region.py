@@ -1,47 +1,103 @@
-"""How far a move may go, judged by how well the last one was forecast."""
+"""How far a move may go, judged by how well the last one was forecast.
+
+The target is sought within a *trust region*: a box of some radius around the applied input, as a
+share of each input's range. Cost and limits are weighed together in the merit
+
+    cost + Σ priceᵢ · violationᵢ
+
+If the plant's merit fell by much less than was forecast, the radius shrinks. If the forecast came
+true, it grows. This is the usual rule of trust-region methods.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jrto.kernels._linalg._small import dot, precision
+from jrto._problem._types import Criteria, Inputs, LimitMultipliers, Multipliers
+from jrto.kernels._linalg._small import dot, matvec
 from jrto.kernels._solvers._box import Box
+from jrto.kernels._tolerance import Tolerance
+from jrto.kernels._trees import frozen
+from jrto.kernels._types import Flag, Scalar
+
+# The merit is least at the optimum only if a violation costs more than its multiplier.
+_PRICE_MARGIN = 1.5
+_POOR_SHARE = 0.1  # Of the forecast gain. With less, the radius is half the last move.
+_GOOD_SHARE = 0.5  # With more, it is at least twice the last move.
+_NOISE_DEVIATIONS = 2  # A shortfall within so many standard deviations is not the model's fault.
+_ROUNDING = Tolerance(0.8)  # Nor is one this small beside the values.
+# A radius near `tol` would stop the moves short of the optimum.
+_SMALLEST_RADIUS = Tolerance(0.3)
 
 
 class Forecast(NamedTuple):
-    """Cost, constraints and equalities before a move and as expected after it, and the price of each violation."""
+    """What a move was expected to do."""
 
-    before: Array
-    expected: Array
-    prices: Array
-    void: Array  # Whether the move says nothing about the model.
+    before: Criteria
+    expected: Criteria
+    prices: LimitMultipliers  # Of a unit of violation of each limit, in units of the cost.
+    is_void: Flag  # Whether the move says nothing about the model, as the model did not choose it.
+
+
+def no_forecast(values: Criteria) -> Forecast:
+    """Stands in before the first move. Only the shape of `values` counts."""
+    zeros = jnp.zeros_like(values)
+    return Forecast(before=zeros, expected=zeros, prices=zeros[1:], is_void=jnp.array(True))
+
+
+def violation_prices(
+    multipliers: Multipliers, opposed_pairs: Bool[Array, "limits limits"]
+) -> LimitMultipliers:
+    """What a unit of each limit's violation costs: its multiplier.
+
+    Of two constraints that face each other only one has a multiplier, so they share it.
+    """
+    prices = jnp.abs(frozen(multipliers[: len(opposed_pairs)]))
+    return prices + matvec(opposed_pairs.astype(prices.dtype), prices)
 
 
 def next_radius(
-    radius: Array, forecast: Forecast, values: Array, noise: Array, length: Array, n_equalities: int
-) -> Array:
-    """The radius after a move of this `length` led the plant to `values`."""
-    before, expected, prices, void = forecast
-    is_equality = jnp.arange(prices.size) >= prices.size - n_equalities
+    radius: Scalar,
+    forecast: Forecast,
+    *,
+    values: Criteria,
+    noise: Criteria,
+    move_length: Scalar,
+    n_equalities: int,
+) -> Scalar:
+    """The radius after a move of that length led the plant to `values`."""
+    n_limits = forecast.prices.size
+    is_equality = jnp.arange(n_limits) >= n_limits - n_equalities
 
-    def merit(values: Array) -> Array:
-        return values[0] + 1.5 * dot(
-            prices, jnp.where(is_equality, jnp.abs(values[1:]), jnp.maximum(values[1:], 0))
-        )
+    def merit(criteria: Criteria) -> Scalar:
+        cost, limits = criteria[0], criteria[1:]
+        violations = jnp.where(is_equality, jnp.abs(limits), jnp.maximum(limits, 0))
+        return cost + _PRICE_MARGIN * dot(forecast.prices, violations)
 
-    hoped, gained = merit(before) - merit(expected), merit(before) - merit(values)
-    blur = dot(jnp.append(1, prices), 2 * noise + precision(values, 0.8) * jnp.abs(values))
-    poor = ~void & (length > 0) & (gained + blur < jnp.minimum(0.1 * hoped, hoped))
-    good = ~void & (gained >= 0.5 * hoped)
-    shrunk = jnp.maximum(length / 2, precision(radius, 0.3))
-    return jnp.where(poor, shrunk, jnp.where(good, jnp.maximum(radius, 2 * length), radius))
+    merit_before = merit(forecast.before)
+    forecast_gain = merit_before - merit(forecast.expected)
+    actual_gain = merit_before - merit(values)
+    errors = _NOISE_DEVIATIONS * noise + _ROUNDING.of(values) * jnp.abs(values)
+    merit_error = dot(jnp.append(1, forecast.prices), errors)
+
+    # If a loss was forecast, only a greater loss is poor.
+    least_gain = jnp.minimum(_POOR_SHARE * forecast_gain, forecast_gain)
+    was_poor = ~forecast.is_void & (move_length > 0) & (actual_gain + merit_error < least_gain)
+    was_good = ~forecast.is_void & (actual_gain >= _GOOD_SHARE * forecast_gain)
+
+    shrunk = jnp.maximum(move_length / 2, _SMALLEST_RADIUS.of(radius))
+    grown = jnp.maximum(radius, 2 * move_length)
+    return jnp.where(was_poor, shrunk, jnp.where(was_good, grown, radius))
 
 
-def trusted_box(box: Box, u: Array, radius: Array) -> Box:
-    low, high = u - radius * box.scale, u + radius * box.scale
+def trust_region(box: Box, u: Inputs, radius: Scalar) -> Box:
+    """The part of the bounds that lies within `radius` of `u`."""
+    lowest = u - radius * box.scale
+    highest = u + radius * box.scale
+    # Where the two coincide, `where` gives the whole derivative to the bound; `maximum` would not.
     return Box(
-        jnp.where(low > box.lower, low, box.lower),
-        jnp.where(high < box.upper, high, box.upper),
-        box.scale,
+        lower=jnp.where(lowest > box.lower, lowest, box.lower),
+        upper=jnp.where(highest < box.upper, highest, box.upper),
+        scale=box.scale,
     )

@@ -1,0 +1,86 @@
+"""The verdict on a step: whether to go on, and if not, why.
+
+Every method gets the same verdict, so none can declare its own success. CONVERGED needs two things:
+the method has come to rest, and the measurement bears out the optimality conditions, which
+`_optimality.py` checks.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jrto.kernels._linalg._small import all_finite, any_of, max_norm
+from jrto.kernels._solvers._sqp import is_solved
+from jrto.kernels._status import Status, first_status
+from jrto.kernels._trees import frozen
+from jrto.kernels._types import Flag, Scalar, StatusCode
+
+from ._optimality import Candidate, OptimalityMemory, check_optimality
+from ._step import Proposal, StepContext
+
+# As a share of the range. A shorter move toward the point where a solver gave up is no progress.
+_SHORTEST_UNFINISHED_MOVE = 1e-3
+
+
+class Verdict(NamedTuple):
+    """The fields of `StepInfo` that no method sets itself, and what the next verdict needs."""
+
+    status: StatusCode
+    residual: Scalar
+    optimal: Flag
+    memory: OptimalityMemory
+
+
+def judge_step(
+    context: StepContext,
+    proposal: Proposal,
+    tol: Scalar,
+    *,
+    uses_gradients: bool,
+    finds_optimum: bool,
+) -> Verdict:
+    """The verdict on the applied input, given what the method proposes there.
+
+    Args:
+        context: The step.
+        proposal: The method's answer to it.
+        tol: The longest move that counts as none, as a share of the tolerance scale.
+        uses_gradients: Whether the plant's gradients were measured. If not, nothing is optimal.
+        finds_optimum: Whether the method rests only at optima. If not, it may end as STALLED.
+    """
+    u, box, measured = context.u, context.box, context.measured
+    is_finite = proposal.model_is_finite & all_finite(measured.y, measured.jacobian)
+    # A small gain makes a short move toward a far target, so both distances count.
+    distances = frozen(jnp.maximum(jnp.abs(proposal.free_target - u), jnp.abs(proposal.u - u)))
+    residual = jnp.where(is_finite, max_norm(distances / context.tolerance_scale), jnp.nan)
+
+    candidate = Candidate(
+        u=u,
+        multipliers=proposal.multipliers,
+        residual=residual,
+        tolerance_scale=context.tolerance_scale,
+    )
+    evidence = frozen((context.problem, measured, candidate, context.state._optimality, tol))
+    optimality = check_optimality(*evidence)
+    optimal = optimality.to_tolerance & uses_gradients
+    optimal_within_noise = optimality.within_noise & uses_gradients
+    at_rest = (residual <= tol) | optimal_within_noise
+
+    # A solver that gave up may still have found a better point, unless it ran off.
+    makes_progress = residual > jnp.maximum(tol, _SHORTEST_UNFINISHED_MOVE)
+    within_range = max_norm(distances / box.scale) <= 1
+    worth_a_move = proposal.target_is_usable & makes_progress & within_range
+    solver_failed = ~is_solved(proposal.solver_status) & ~worth_a_move
+    solver_met_nan = solver_failed & (proposal.solver_status == Status.NONFINITE)
+
+    status = first_status(
+        (any_of(box.lower > box.upper), Status.INFEASIBLE),
+        (~is_finite | solver_met_nan, Status.NONFINITE),
+        (solver_failed | ~all_finite(proposal.u), Status.SOLVER_FAILED),
+        (at_rest & any_of(proposal.inconsistency > 0), Status.INCONSISTENT),
+        (at_rest & proposal.infeasible, Status.INFEASIBLE),
+        (at_rest & (optimal | optimal_within_noise), Status.CONVERGED),
+        (at_rest & (not finds_optimum), Status.STALLED),
+        otherwise=Status.RUNNING,
+    )
+    return Verdict(status=status, residual=residual, optimal=optimal, memory=optimality.memory)
