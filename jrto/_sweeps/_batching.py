@@ -1,83 +1,121 @@
-"""Maps a function of one case over a chunk with XLA, on an accelerator or where native kernels do not serve.
+"""Maps a function of one case over a chunk with XLA, wherever native kernels do not serve.
 
-`vmap` makes every case wait for the slowest in each nested loop. On a CPU, a function whose solvers nest deeply
-therefore runs case by case. Everything else is vectorised.
+`vmap` makes every case wait for the slowest in each nested loop. On a CPU, a function whose solvers
+nest deeply therefore runs case by case. Everything else is vectorised.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
 import jax
+import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jrto.kernels._compiling import compiler_options
 
-_DEEP_NESTING = 3  # Loops of unknown length.
+from ._cases import CaseArray
+
+FlatFunction: TypeAlias = Callable[..., list[Array]]  # From arrays to a list of arrays.
+
+# With so many loops of unknown length inside each other, waiting costs more than `vmap` gains.
+_DEEP_NESTING = 3
+
+
+def runs_in_turn(program: ClosedJaxpr, vectorize: bool | None) -> bool:
+    """Whether to loop over the cases: by default, on a CPU if their own loops nest deeply."""
+    if vectorize is not None:
+        return not vectorize
+    if program.effects:  # Effects, such as an external plant's experiments, must come in order.
+        return True
+    return jax.default_backend() == "cpu" and _loop_depth(program.jaxpr) >= _DEEP_NESTING
 
 
 def _loop_depth(jaxpr: Jaxpr) -> int:
     """How deeply loops of unknown length nest."""
 
-    @functools.cache
-    def depth(program: Jaxpr) -> int:
+    @functools.cache  # Many equations may call one jaxpr.
+    def depth(outer: Jaxpr) -> int:
         deepest = 0
-        for equation in program.eqns:
-            for parameter in equation.params.values():
-                for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                    if isinstance(inner := getattr(inner, "jaxpr", inner), Jaxpr):
-                        deepest = max(deepest, depth(inner) + (equation.primitive.name == "while"))
+        for equation in outer.eqns:
+            own_depth = 1 if equation.primitive.name == "while" else 0
+            for inner in _inner_jaxprs(equation):
+                deepest = max(deepest, own_depth + depth(inner))
         return deepest
 
     return depth(jaxpr)
 
 
-def map_in_blocks(function: Callable[..., list[Any]], block: int, *arrays: Any) -> list[Any]:
-    """A loop over blocks, with `vmap` inside each. `block` must divide the arrays' length."""
-    size = len(arrays[0])
-    blocks = [array.reshape(size // block, block, *array.shape[1:]) for array in arrays]
-    return [
-        out.reshape(size, *out.shape[2:])
-        for out in lax.map(lambda rows: jax.vmap(function)(*rows), blocks)
-    ]
+def _inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """The bodies, branches and called functions of an equation."""
+    for parameter in equation.params.values():
+        candidates = parameter if isinstance(parameter, tuple) else [parameter]
+        for candidate in candidates:
+            unwrapped = getattr(candidate, "jaxpr", candidate)
+            if isinstance(unwrapped, Jaxpr):
+                yield unwrapped
 
 
-def runs_in_turn(case: ClosedJaxpr, vectorize: bool | None) -> bool:
-    """Whether to loop over the cases: by default, on a CPU if their own loops nest deeply."""
-    if vectorize is None:
-        # Effects, such as an external plant's experiments, must come in order.
-        return bool(case.effects) or (
-            jax.default_backend() == "cpu" and _loop_depth(case.jaxpr) >= _DEEP_NESTING
-        )
-    return not vectorize
+def round_up(count: int, multiple: int) -> int:
+    """The least multiple that holds `count`."""
+    return (count + multiple - 1) // multiple * multiple
 
 
-def count_shards(case: ClosedJaxpr, size: int) -> int:
+def padded_positions(count: int, padded_count: int) -> np.ndarray:
+    """The positions of all cases, and then that of the last one again, up to `padded_count`."""
+    return np.minimum(np.arange(padded_count), count - 1)
+
+
+def map_in_turn(program: ClosedJaxpr, arrays: Sequence[CaseArray]) -> list[Array]:
+    """A loop over the cases."""
+    one_case = jaxpr_as_fun(program)
+    return lax.map(lambda case: one_case(*case), arrays)
+
+
+def map_in_blocks(program: ClosedJaxpr, arrays: Sequence[CaseArray], block: int) -> list[Array]:
+    """A loop over blocks of cases, with `vmap` inside each. `block` must divide their number."""
+    count = len(arrays[0])
+    n_blocks = count // block
+    one_block = jax.vmap(jaxpr_as_fun(program))
+    blocks = [array.reshape(n_blocks, block, *array.shape[1:]) for array in arrays]
+    outputs = lax.map(lambda cases: one_block(*cases), blocks)
+    return [output.reshape(count, *output.shape[2:]) for output in outputs]
+
+
+def count_shards(program: ClosedJaxpr, chunk: int) -> int:
     """Over how many devices a chunk is split. Effects must come in order, so they stay on one."""
-    return 1 if case.effects else min(jax.local_device_count(), size)
-
-
-def _jit_sharded(function: Callable[..., list[Any]], shards: int) -> Any:
-    if shards == 1:
-        return jax.jit(function)
-    mesh, by_case = Mesh(jax.local_devices()[:shards], ("cases",)), PartitionSpec("cases")
-    mapped = jax.shard_map(
-        function, mesh=mesh, in_specs=by_case, out_specs=by_case, check_vma=False
-    )
-    return jax.jit(mapped, in_shardings=NamedSharding(mesh, by_case))
+    if program.effects:
+        return 1
+    return min(jax.local_device_count(), chunk)
 
 
 def compile_chunk(
-    case: ClosedJaxpr, chunk: list[Any], vectorize: bool | None
-) -> Callable[..., list[Any]]:
-    """The compiled map of `case` over the leading axis of arrays like those in `chunk`, which its shards divide."""
-    one = jaxpr_as_fun(case)
+    program: ClosedJaxpr, arrays: Sequence[CaseArray], vectorize: bool | None
+) -> FlatFunction:
+    """The map of one case's program over chunks shaped like `arrays`, compiled.
 
-    def serial(*arrays: Any) -> list[Any]:
-        return lax.map(lambda row: one(*row), arrays)
+    The number of cases must be a multiple of `count_shards`.
+    """
 
-    mapped = serial if runs_in_turn(case, vectorize) else jax.vmap(one)
-    sharded = _jit_sharded(mapped, count_shards(case, len(chunk[0])))
-    return sharded.lower(*chunk).compile(compiler_options(optimise=True))
+    def serial(*cases: Array) -> list[Array]:
+        return map_in_turn(program, cases)
+
+    mapped = serial if runs_in_turn(program, vectorize) else jax.vmap(jaxpr_as_fun(program))
+    n_shards = count_shards(program, len(arrays[0]))
+    lowered = _jit_sharded(mapped, n_shards).lower(*arrays)
+    return lowered.compile(compiler_options(optimise=True))
+
+
+def _jit_sharded(function: FlatFunction, n_shards: int) -> jax.stages.Wrapped:
+    """The function under `jit`, with the cases split evenly over so many devices."""
+    if n_shards == 1:
+        return jax.jit(function)
+    mesh = Mesh(jax.local_devices()[:n_shards], ("cases",))
+    by_case = PartitionSpec("cases")
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=by_case, out_specs=by_case, check_vma=False
+    )
+    return jax.jit(sharded, in_shardings=NamedSharding(mesh, by_case))

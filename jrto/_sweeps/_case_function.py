@@ -1,12 +1,14 @@
-"""A swept function as a program on flat arrays, remembered so that a second sweep does not compile."""
+"""A swept function as a program on flat arrays, kept so that a second sweep does not compile."""
 
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import PyTree
 
 from jrto._problem._tracing import refuse_untraceable
 from jrto.kernels._compiling import has_tracers
@@ -21,82 +23,113 @@ from jrto.kernels._compiling._traced import (
     split_arrays,
 )
 
-from ._batching import compile_chunk, count_shards
+from ._batching import FlatFunction, compile_chunk, count_shards, padded_positions, round_up
+from ._cases import CaseArray
+
+SweptFunction: TypeAlias = Callable[[PyTree], PyTree]  # From one case to its outputs.
+Outputs: TypeAlias = list[np.ndarray]  # The leaves of a chunk's outputs, each stacked.
+PendingOutputs: TypeAlias = Callable[[], Outputs]  # Waits until they are computed.
 
 _LOCK = threading.RLock()  # So that an executor's threads compile once between them.
 
 
 class CaseFunction:
-    """A function of one case, traced. `example` has the shapes and types of its outputs."""
+    """A function of one case, traced.
+
+    Attributes:
+        program: From the case's arrays to the outputs' arrays.
+        output_shapes: The outputs of one case, with a shape and a type in place of each array.
+    """
 
     def __init__(self, name: str, call: Call) -> None:
         self._traced = Traced(name, call, eqx.is_array_like, for_many_cases=True)
         try:
-            self.program = self._traced.jaxpr
+            self.program: ClosedJaxpr = self._traced.jaxpr
         except (TypeError, IndexError) as error:
             refuse_untraceable("the swept function", error)
             raise
-        self.outputs = self._traced.outputs.filled
-        self.example = self.outputs(
-            [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.program.out_avals]
-        )
+        self._output_skeleton = self._traced.outputs
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in self.program.out_avals]
+        self.output_shapes = self.as_outputs(shapes)
+
+    def as_outputs(self, leaves: Sequence[object]) -> PyTree:
+        """The PyTree that the function returns, with these in place of its arrays."""
+        return self._output_skeleton.filled(leaves)
 
     def runs_natively(self) -> bool:
-        """Chooses the back end."""
+        """Chooses the back end, and tells whether it is the native one."""
         with _LOCK:
-            return self._traced.executable.backend(self._traced.trace).name == "native"
+            backend = self._traced.executable.backend(self._traced.trace)
+        return backend.name == "native"
 
     def map_natively(
-        self, arrays: list[Any], expected: int, threads: int, vectorize: bool | None
-    ) -> list[np.ndarray]:
-        """The outputs of some of the `expected` cases."""
-        executable, in_lanes = self._traced.executable, vectorize is not False
-        return executable.map(
-            self._traced.trace, arrays, expected=expected, threads=threads, in_lanes=in_lanes
+        self, arrays: list[CaseArray], *, total_count: int, threads: int, vectorize: bool | None
+    ) -> Outputs:
+        """The outputs of one chunk, in a sweep of `total_count` cases."""
+        return self._traced.executable.map(
+            self._traced.trace,
+            arrays,
+            expected=total_count,
+            threads=threads,
+            in_lanes=vectorize is not False,
         )
 
     def start_on_xla(
-        self, arrays: list[Any], chunk: int, vectorize: bool | None
-    ) -> Callable[[], list[np.ndarray]]:
+        self, arrays: list[CaseArray], *, chunk: int, vectorize: bool | None
+    ) -> PendingOutputs:
         """Starts on at most `chunk` cases, and returns a function that waits for their outputs."""
-        size, shards = len(arrays[0]), count_shards(self.program, chunk)
-        # Padding with the last case keeps the compiled shape, but would repeat an external plant's experiments.
-        padded = size if self.program.effects else -(-chunk // shards) * shards
-        if padded > size:
-            arrays = [array[np.minimum(np.arange(padded), size - 1)] for array in arrays]
+        count = len(arrays[0])
+        padded_count = self._padded_count(count, chunk)
+        if padded_count > count:
+            positions = padded_positions(count, padded_count)
+            arrays = [array[positions] for array in arrays]
+
+        def compile_program(program: ClosedJaxpr) -> FlatFunction:
+            return compile_chunk(program, arrays, vectorize)
+
         with _LOCK:
-            program = self._traced.on_xla(
-                (padded, vectorize), lambda jaxpr: compile_chunk(jaxpr, arrays, vectorize)
-            )
-        outputs = program(*arrays)
-        return lambda: [np.asarray(output)[:size] for output in outputs]
+            compiled = self._traced.on_xla((padded_count, vectorize), compile_program)
+        outputs = compiled(*arrays)
+        return lambda: [np.asarray(output)[:count] for output in outputs]
+
+    def _padded_count(self, count: int, chunk: int) -> int:
+        """A short chunk is padded with its last case, which keeps the compiled shape."""
+        if self.program.effects:  # Padding would repeat an external plant's experiments.
+            return count
+        return round_up(chunk, count_shards(self.program, chunk))
 
 
-class _Fixed:
+class _SharedByAllCases:
     """Hides the arrays of a function that is a PyTree, since they are the same for all cases."""
 
-    def __init__(self, fn: Callable[[Any], Any]) -> None:
+    def __init__(self, fn: SweptFunction) -> None:
         self._fn = fn
 
-    def __call__(self, case: Any) -> Any:
+    def __call__(self, case: PyTree) -> PyTree:
         return self._fn(case)
 
     def __hash__(self) -> int:
         return hash(comparable(self._fn))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and comparable(self._fn) == comparable(other._fn)
+        if not isinstance(other, _SharedByAllCases):
+            return False
+        return comparable(self._fn) == comparable(other._fn)
 
 
 _recent: Recent[CaseFunction] = Recent(PROGRAMS_KEPT)
 
 
-def case_function(fn: Callable[[Any], Any], case: Any) -> CaseFunction:
-    skeleton, arrays = split_arrays((_Fixed(fn), (case,), {}), eqx.is_array)
+def case_function(fn: SweptFunction, case: PyTree) -> CaseFunction:
+    """`fn` traced for cases like this one, or an earlier trace if nothing it reads has changed."""
+    function_and_arguments: PyTree = (_SharedByAllCases(fn), (case,), {})
+    skeleton, arrays = split_arrays(function_and_arguments, eqx.is_array)
     call = Call(skeleton, tuple(map(jax.typeof, arrays)))
     with _LOCK:
-        if (function := _recent.find(signature(call))) is None:
+        function = _recent.find(signature(call))
+        if function is None:
             function = CaseFunction(name_of(fn), call)
             if not has_tracers(function.program.consts):
+                # The signature is taken again, since tracing may change what `fn` reads.
                 _recent.keep(signature(call), function)
     return function

@@ -1,146 +1,97 @@
-"""Computes a sweep's chunks, here or on an executor. Each comes with the range of cases that it holds."""
+"""Computes the chunks of a sweep in this process.
 
-import concurrent.futures
+A *job* is what all chunks share: the function and the settings. A *task* is one chunk to compute.
+"""
+
+import collections
 import dataclasses
 import functools
-import os
 import threading
-import uuid
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Generator, Iterable
+from typing import NamedTuple, TypeAlias
 
-import jax
-import numpy as np
+from jaxtyping import PyTree
 
 from jrto.kernels._compiling import use_backend
 from jrto.kernels._native._threads import cancelled_by
 
-from ._case_function import CaseFunction, case_function
-from ._cases import arrays_of
+from ._case_function import CaseFunction, Outputs, PendingOutputs, SweptFunction, case_function
+from ._cases import CaseArray, arrays_of
 from ._grid import Grid
-from ._reductions import Reduction
+from ._reductions import Reduction, chunk_sums
 
-Chunks = Iterator[tuple[range, list[np.ndarray]]]
-
-_REMEMBERED = 8
-_known: dict[str, "Job"] = {}  # In a worker, the latest jobs.
-_LOCK = threading.Lock()
+# Finished chunks, in any order: the positions of each one's cases, and its outputs or their sums.
+Chunks: TypeAlias = Generator[tuple[range, Outputs], None, None]
 
 
-@dataclasses.dataclass(frozen=True)
+class Task(NamedTuple):
+    span: range  # The positions of the chunk's cases.
+    arrays: list[CaseArray] | None  # Those cases, or None if the job's grid gives them.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Job:
     """All that a worker needs, but for the cases themselves if they are no grid."""
 
-    fn: Callable[[Any], Any]
-    example: Any
+    fn: SweptFunction
+    first_case: PyTree
+    traced: CaseFunction | None  # `fn` as this process traced it. Another process traces it anew.
     grid: Grid | None
     count: int
     chunk: int
     vectorize: bool | None
-    reductions: list[Reduction] | None
+    reductions: list[Reduction] | None  # If given, a chunk yields their sums, not its outputs.
     backend: str  # As asked for. A worker chooses for its own hardware.
     threads: int
 
     @functools.cached_property
     def _function(self) -> CaseFunction:
-        return case_function(self.fn, self.example)
+        return self.traced or case_function(self.fn, self.first_case)
 
     @functools.cached_property
     def cancelled(self) -> threading.Event:
-        """It reaches the workers that share this process."""
+        """Setting it stops the native kernels of the workers that share this process."""
         return threading.Event()
 
-    def start(self, span: range, arrays: list[Any] | None) -> Callable[[], list[np.ndarray]]:
-        if arrays is None:
-            assert self.grid is not None
-            arrays = arrays_of(self.grid[span.start : span.stop])
+    def for_other_process(self) -> "Job":
+        """A copy that can be pickled, as it has neither the trace nor the cached properties."""
+        return dataclasses.replace(self, traced=None)
+
+    def start(self, task: Task) -> PendingOutputs:
+        """Starts on a chunk, and returns a function that waits for its outputs or their sums."""
+        wait = self._start_on_backend(self._arrays_of(task))
+        reductions = self.reductions
+        if reductions is None:
+            return wait
+        return lambda: chunk_sums(reductions, wait())
+
+    def _arrays_of(self, task: Task) -> list[CaseArray]:
+        if task.arrays is not None:
+            return task.arrays
+        assert self.grid is not None
+        return arrays_of(self.grid[task.span.start : task.span.stop])
+
+    def _start_on_backend(self, arrays: list[CaseArray]) -> PendingOutputs:
+        """XLA works in the background, whereas a native kernel has finished on return."""
         with use_backend(self.backend):
             runs_natively = self._function.runs_natively()
-        if runs_natively:
-            with cancelled_by(self.cancelled):
-                outputs = self._function.map_natively(
-                    arrays, self.count, self.threads, self.vectorize
-                )
-            wait = lambda: outputs
-        else:
-            wait = self._function.start_on_xla(arrays, self.chunk, self.vectorize)
-        return wait if self.reductions is None else lambda: summed(self.reductions or [], wait())
+        if not runs_natively:
+            return self._function.start_on_xla(arrays, chunk=self.chunk, vectorize=self.vectorize)
+        with cancelled_by(self.cancelled):
+            outputs = self._function.map_natively(
+                arrays, total_count=self.count, threads=self.threads, vectorize=self.vectorize
+            )
+        return lambda: outputs
 
 
-def summed(reductions: list[Reduction], outputs: list[np.ndarray]) -> list[np.ndarray]:
-    return [reduction._sums(values) for reduction, values in zip(reductions, outputs, strict=True)]
-
-
-def computed_here(job: Job, tasks: Iterable[tuple[range, Any]], overlap: bool) -> Chunks:
+def computed_here(job: Job, tasks: Iterable[Task], *, overlap: bool) -> Chunks:
     """With `overlap`, the devices work on one chunk while Python deals with the one before."""
-    running: list[tuple[range, Callable[[], list[np.ndarray]]]] = []
-    for span, arrays in tasks:
-        running.append((span, job.start(span, arrays)))
-        while len(running) > overlap:
-            span, wait = running.pop(0)
+    n_left_running = 1 if overlap else 0
+    running: collections.deque[tuple[range, PendingOutputs]] = collections.deque()
+    for task in tasks:
+        running.append((task.span, job.start(task)))
+        if len(running) > n_left_running:
+            span, wait = running.popleft()
             yield span, wait()
-    yield from ((span, wait()) for span, wait in running)
-
-
-def _work(
-    key: str, float64: bool, span: range, arrays: bytes | None, pickled: bytes | None
-) -> list[np.ndarray] | None:
-    """Runs in a worker. It answers None if it has not met the job, which is then sent along."""
-    import cloudpickle
-
-    with jax.enable_x64(float64):
-        with _LOCK:
-            if key not in _known and pickled is not None:
-                _known[key] = cloudpickle.loads(pickled)
-                for old in list(_known)[:-_REMEMBERED]:
-                    del _known[old]
-            job = _known.get(key)
-        return (
-            None
-            if job is None
-            else job.start(span, None if arrays is None else cloudpickle.loads(arrays))()
-        )
-
-
-def checked_executor(executor: Any) -> tuple[concurrent.futures.Executor, int]:
-    """The executor, and how many tasks it can run at once."""
-    if hasattr(executor, "get_executor"):  # A Dask client.
-        return executor.get_executor(pure=False), sum(executor.nthreads().values())
-    if not isinstance(executor, concurrent.futures.Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}"
-        )
-    if (context := getattr(executor, "_mp_context", None)) and context.get_start_method() == "fork":
-        raise ValueError(
-            "JAX deadlocks in a forked process; give the executor mp_context=multiprocessing.get_context('spawn')"
-        )
-    return executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-
-
-def computed_on(
-    pool: concurrent.futures.Executor, workers: int, job: Job, tasks: Iterable[tuple[range, Any]]
-) -> Chunks:
-    import cloudpickle
-
-    key, float64, waiting = uuid.uuid4().hex, jax.enable_x64.value, iter(tasks)
-    pickled = functools.cache(lambda: cloudpickle.dumps(dataclasses.replace(job)))
-    running: dict[concurrent.futures.Future, tuple[range, bytes | None]] = {}
-    _known[key] = job  # Threads need no copy.
-    try:
-        while True:
-            while len(running) < 2 * max(workers, 2) and (task := next(waiting, None)):
-                task = task[0], None if task[1] is None else cloudpickle.dumps(task[1])
-                running[pool.submit(_work, key, float64, *task, None)] = task
-            if not running:
-                return
-            for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
-                task = running.pop(future)
-                if (outputs := future.result()) is None:
-                    running[pool.submit(_work, key, float64, *task, pickled())] = task
-                else:
-                    yield task[0], outputs
-    finally:
-        _known.pop(key, None)
-        job.cancelled.set()
-        for future in running:
-            future.cancel()
+    for span, wait in running:
+        yield span, wait()

@@ -1,21 +1,31 @@
-"""Reductions over the cases. Each turns a chunk into sums, so that chunks can come in any order."""
+"""Reductions over the cases of a sweep.
+
+A reduction turns each chunk into sums, such as a total and a count for a mean. The sums of all
+chunks are added, so chunks can come in any order, and none needs to be kept. An output may be an
+array, each *entry* of which is reduced by itself.
+"""
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jrto.kernels._status import Status
+from jrto.kernels._types import Numbers
 
 
 class Reduction(abc.ABC):
     @abc.abstractmethod
-    def _sums(self, values: np.ndarray) -> np.ndarray: ...
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """The sums of one chunk, whose cases run along the first axis."""
 
     @abc.abstractmethod
-    def _finish(self, sums: np.ndarray) -> Any: ...
+    def _finish(self, sums: np.ndarray) -> object:
+        """The result, from the sums of all chunks."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,17 +36,15 @@ class Mean(Reduction):
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         counted = np.isfinite(values) | (not self.skip_nonfinite)
+        wide_type = np.result_type(values, float)
         with np.errstate(invalid="ignore"):
-            return np.stack(
-                [
-                    np.sum(values, 0, np.result_type(values, float), where=counted),
-                    counted.sum(axis=0),
-                ]
-            )
+            total = np.sum(values, axis=0, dtype=wide_type, where=counted)
+        return np.stack([total, counted.sum(axis=0)])
 
-    def _finish(self, sums: np.ndarray) -> Any:
+    def _finish(self, sums: np.ndarray) -> np.ndarray:
+        total, count = sums
         with np.errstate(invalid="ignore"):
-            return sums[0] / sums[1]
+            return total / count
 
 
 class Bins(NamedTuple):
@@ -44,7 +52,8 @@ class Bins(NamedTuple):
 
     Attributes:
         edges: Those asked for.
-        counts: By bin, along the last axis. A bin holds its lower edge, and the last one its upper edge too.
+        counts: By bin, along the last axis. A bin holds its lower edge, and the last one its upper
+            edge too.
         below: How many cases lie below the first edge.
         above: How many lie above the last.
         nan: How many are NaN.
@@ -57,68 +66,86 @@ class Bins(NamedTuple):
     nan: np.ndarray
 
 
-def _counts(codes: np.ndarray, n_codes: int) -> np.ndarray:
-    """For each entry, how often each code occurs along the first axis."""
-    entries = np.arange(codes[0].size).reshape(1, *codes.shape[1:])
-    return np.bincount(
-        (codes + n_codes * entries).ravel(), minlength=n_codes * entries.size
-    ).reshape(*codes.shape[1:], n_codes)
-
-
 class Histogram(Reduction):
     """Counts each entry's values between rising `edges`, and gives `Bins`."""
 
-    def __init__(self, edges: Any) -> None:
+    def __init__(self, edges: Numbers) -> None:
         self.edges = np.array(edges, float)
-        if (
-            self.edges.ndim != 1
-            or self.edges.size < 2
-            or not (self.edges[1:] > self.edges[:-1]).all()
-        ):
+        if not _is_rising(self.edges):
             raise ValueError(
                 f"edges must be two or more rising numbers, as from numpy.linspace, got {edges!r}"
             )
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        codes = (
-            np.searchsorted(self.edges, values, "right")
-            - (values == self.edges[-1])
-            + np.isnan(values)
-        )
-        return _counts(codes, self.edges.size + 2)
+        """The counts below the edges, in each bin, above the edges, and of NaN, in that order."""
+        edges_passed = np.searchsorted(self.edges, values, "right")  # NaN passes them all.
+        on_last_edge = values == self.edges[-1]
+        categories = edges_passed - on_last_edge + np.isnan(values)
+        return _count_categories(categories, self.edges.size + 2)
 
     def _finish(self, sums: np.ndarray) -> Bins:
-        return Bins(self.edges, sums[..., 1:-2], sums[..., 0], sums[..., -2], sums[..., -1])
+        return Bins(
+            edges=self.edges,
+            below=sums[..., 0],
+            counts=sums[..., 1:-2],
+            above=sums[..., -2],
+            nan=sums[..., -1],
+        )
+
+
+def _is_rising(edges: np.ndarray) -> bool:
+    if edges.ndim != 1 or edges.size < 2:
+        return False
+    return bool(np.all(edges[1:] > edges[:-1]))
 
 
 class StatusCounts(Reduction):
-    """How many cases have each `Status`, as a dict by name, without those that none has."""
+    """How many cases have each `Status`, as a dict by name. A status that none has is left out."""
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        if values.dtype.kind not in "iu" or not np.isin(values, list(Status)).all():
+        are_integers = values.dtype.kind in "iu"
+        if not (are_integers and np.isin(values, list(Status)).all()):
             raise ValueError(
-                f"StatusCounts needs a status, such as result.status, got values like {values.flat[0]}"
+                "StatusCounts needs a status, such as result.status, "
+                f"got values like {values.flat[0]}"
             )
-        return _counts(values.astype(int), len(Status))
+        return _count_categories(values.astype(int), len(Status))
 
-    def _finish(self, sums: np.ndarray) -> dict[str, Any]:
-        return {
-            status.name: sums[..., status].tolist() for status in Status if sums[..., status].any()
-        }
+    def _finish(self, sums: np.ndarray) -> dict[str, int | list]:
+        by_name = {status.name: sums[..., status] for status in Status}
+        return {name: counts.tolist() for name, counts in by_name.items() if counts.any()}
 
 
-def by_output(reduce: Any, outputs: Any) -> list[Reduction]:
-    """One reduction for each array of `outputs`, from a tree of them that is a prefix of its structure."""
-    if not (leaves := jax.tree.leaves(reduce)) or not all(
-        isinstance(leaf, Reduction) for leaf in leaves
-    ):
+def _count_categories(categories: np.ndarray, n_categories: int) -> np.ndarray:
+    """For each entry, how many cases fall into each category, along a new last axis."""
+    entry_shape = categories.shape[1:]
+    n_entries = categories[0].size
+    # Each entry gets a range of numbers of its own, so that one call counts them all.
+    offsets = n_categories * np.arange(n_entries).reshape(entry_shape)
+    numbers = (categories + offsets).ravel()
+    counts = np.bincount(numbers, minlength=n_categories * n_entries)
+    return counts.reshape(*entry_shape, n_categories)
+
+
+def reductions_by_output(reduce: PyTree, outputs: PyTree) -> list[Reduction]:
+    """One reduction for each array of `outputs`. One in `reduce` may stand for a whole subtree."""
+    given = jax.tree.leaves(reduce)
+    if not given or not all(isinstance(leaf, Reduction) for leaf in given):
         raise TypeError(
-            f"reduce must hold jrto.Mean(), jrto.Histogram(edges) or jrto.StatusCounts(), got {reduce!r}"
+            "reduce must hold jrto.Mean(), jrto.Histogram(edges) or jrto.StatusCounts(), "
+            f"got {reduce!r}"
         )
     try:
         return jax.tree.leaves(jax.tree.broadcast(reduce, outputs))
     except ValueError:
-        expected, found = jax.tree.structure(outputs), jax.tree.structure(reduce)
+        expected = jax.tree.structure(outputs)
+        found = jax.tree.structure(reduce)
         raise ValueError(
             f"reduce must be laid out like the outputs: expected {expected}, got {found}"
         ) from None
+
+
+def chunk_sums(reductions: Sequence[Reduction], outputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The sums of each output of one chunk."""
+    pairs = zip(reductions, outputs, strict=True)
+    return [reduction._sums(values) for reduction, values in pairs]

@@ -1,210 +1,215 @@
-"""Maps a function over many cases, a chunk at a time."""
+"""Maps a function over many cases, a chunk at a time.
+
+The function is traced once, for one case. The cases are cut into chunks, each of which is computed
+here or on an executor, or read from the folder of an earlier attempt. The chunks' outputs are then
+stacked, or reduced to sums.
+"""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
-from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, PyTree
 
-from jrto._progress import progress_bar
 from jrto.kernels._arguments import checked_count
 from jrto.kernels._compiling import has_tracers, is_staging
 from jrto.kernels._compiling._backends import TRANSFORMED, report, requested_backend
 from jrto.kernels._native._threads import count_cores
 
-from ._batching import map_in_blocks, runs_in_turn
-from ._case_function import CaseFunction, case_function
-from ._cases import arrays_of, as_cases, count_cases, on_host, take
-from ._folder import Folder, digest
+from ._batching import map_in_blocks, map_in_turn, padded_positions, round_up, runs_in_turn
+from ._case_function import CaseFunction, SweptFunction, case_function
+from ._case_list import CaseList
+from ._cases import arrays_of, chunk_spans, on_host
+from ._collecting import reduced, stacked
+from ._executors import DaskClient, Pool, checked_pool, computed_on
+from ._folder import Folder, FolderPath
 from ._grid import Grid
-from ._jobs import Chunks, Job, checked_executor, computed_here, computed_on, summed
-from ._layout import describe
-from ._reductions import by_output
+from ._jobs import Chunks, Job, Task, computed_here
+from ._manifest import manifest_of
+from ._reductions import Reduction, chunk_sums, reductions_by_output
 
-# Per device. On a CPU: enough to hide Python's share, yet within the cache. Elsewhere: enough to fill the device.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2048, 65536
-# Per core. A native case can take under a microsecond, so it takes more to hide Python's share.
-_NATIVE_CHUNK, _NATIVE_CHUNK_BYTES = 32768, 2**23
+# The cases in a chunk, for each device.
+_CPU_CHUNK = 2048  # Enough to hide Python's share of the time, yet within the cache.
+_ACCELERATOR_CHUNK = 65536  # Enough to fill the device.
+# For each core. A native case can take under a microsecond, so hiding Python's share takes more.
+_NATIVE_CHUNK = 32768
+_NATIVE_CHUNK_BYTES = 2**23  # Large cases come fewer at a time, to bound the memory.
+_CHUNKS_PER_WORKER = 4  # At least, so that workers of unequal speed end at about the same time.
 
 
 def sweep(
-    fn: Callable[[Any], Any],
-    cases: Any,
+    fn: SweptFunction,
+    cases: Grid | PyTree,
     *,
     chunk: int | None = None,
-    out: Any = None,
-    executor: Any = None,
+    out: FolderPath | None = None,
+    executor: Executor | DaskClient | None = None,
     progress: bool | None = None,
-    reduce: Any = None,
+    reduce: PyTree = None,
     vectorize: bool | None = None,
-) -> Any:
-    """Applies `fn` to every case, a compiled chunk at a time, and returns the outputs stacked in order.
+) -> PyTree:
+    """Applies `fn` to every case, a compiled chunk at a time, and stacks the outputs in order.
 
-    On a CPU it uses every core. `fn` must be pure; it is traced again whenever something that it reads has changed.
-    Under `jit` or `grad` the sweep becomes part of that computation, and shows no progress.
+    On a CPU it uses every core. `fn` must be pure; it is traced again whenever something that it
+    reads has changed. Under `jit` or `grad` the sweep becomes part of that computation, and shows
+    no progress.
 
     Args:
-        fn: Maps one case to a PyTree of arrays. Return only what you need: the rest is never stored.
+        fn: Maps one case to a PyTree of arrays. Return only what you need: the rest is never
+            stored.
         cases: A `grid`, a DataFrame, or a PyTree whose leading axis runs over the cases.
         chunk: How many cases run together, split over the cores or the devices.
-        out: A folder that keeps each finished chunk. Running again resumes, and `load_sweep` opens it.
+        out: A folder that keeps each finished chunk. Running again resumes, and `load_sweep`
+            opens it.
         executor: A `concurrent.futures.Executor` or a Dask client, to compute the chunks.
         progress: Whether to show a progress bar; by default, on a terminal.
-        reduce: `Mean()`, `Histogram(edges)` or `StatusCounts()`, one for all outputs or laid out like them.
-            Their results are returned in place of the outputs, which are never all in memory.
-        vectorize: Whether cases run side by side, in vector lanes or under `vmap`, or one after another. By
-            default jrto takes the quicker.
+        reduce: `Mean()`, `Histogram(edges)` or `StatusCounts()`, one for all outputs or laid out
+            like them. Their results are returned in place of the outputs, which are never all in
+            memory.
+        vectorize: Whether cases run side by side, in vector lanes or under `vmap`, or one after
+            another. By default jrto takes the quicker.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one case, got {fn!r}")
-    grid, cases = (cases, cases) if isinstance(cases, Grid) else (None, as_cases(cases, "cases"))
-    count = len(grid) if grid else count_cases(cases, "cases")
-    pool, workers = (None, 0) if executor is None else checked_executor(executor)
-    chunk = None if chunk is None else min(count, checked_count(chunk, "chunk", 1))
-    select = cases.__getitem__ if grid else functools.partial(take, cases)
-    case = case_function(fn, select(0))
-    if is_staging() or has_tracers((case.program.consts, grid.axes if grid else cases)):
+    case_list = CaseList(cases)
+    pool = None if executor is None else checked_pool(executor)
+    if chunk is not None:
+        chunk = min(case_list.count, checked_count(chunk, "chunk", 1))
+    function = case_function(fn, case_list.select(0))
+
+    if is_staging() or has_tracers((function.program.consts, case_list.values)):
         if any(option is not None for option in (out, executor, reduce)):
             raise ValueError("out, executor and reduce cannot be used under jit, vmap or grad")
         report(TRANSFORMED)
-        return _staged(case, select, count, chunk or _default_chunk(count, workers), vectorize)
+        return function.as_outputs(_traced_sweep(function, case_list, chunk, vectorize))
 
-    reductions = None if reduce is None else by_output(reduce, case.example)
-    runs_natively_here = pool is None and case.runs_natively()
-    chunk = chunk or (
-        _native_chunk(case, count)
-        if runs_natively_here and out is None
-        else _default_chunk(count, workers)
-    )
-    folder = (
-        None if out is None else Folder.claim(out, _manifest(case, cases, select, count, chunk))
-    )
-    job = Job(
-        fn=fn,
-        example=select(0),
-        grid=grid,
-        count=count,
-        chunk=folder.chunk if folder else chunk,
-        vectorize=vectorize,
-        reductions=None if folder else reductions,
-        backend=requested_backend(),
-        threads=count_cores() if pool is None else 1,
-    )
-
-    def arrays_in(span: range) -> list[Any]:
-        return arrays_of(select(slice(span.start, span.stop)))
-
-    def compute(spans: Iterator[range]) -> Chunks:
-        tasks = ((span, None if grid else arrays_in(span)) for span in spans)
-        if pool is not None:
-            return computed_on(pool, workers, job, tasks)
-        return computed_here(job, tasks, overlap=not (runs_natively_here or case.program.effects))
-
-    spans = (range(start, min(start + chunk, count)) for start in range(0, count, chunk))
-    chunks = compute(spans) if folder is None else _through(folder, compute, arrays_in)
-    totals: list[Any] = [
-        0 if reductions else np.empty((count, *a.shape), a.dtype) for a in case.program.out_avals
-    ]
-    with progress_bar("Sweeping", count, progress) as advance, contextlib.closing(chunks):  # type: ignore[type-var]
-        for span, outputs in chunks:
-            for index, output in enumerate(
-                summed(reductions, outputs) if reductions and folder else outputs
-            ):
-                if reductions:
-                    totals[index] = totals[index] + output
-                else:
-                    totals[index][span.start : span.stop] = output
-            advance(len(span))
+    reductions = None if reduce is None else reductions_by_output(reduce, function.output_shapes)
+    runner = _Runner(fn, function, case_list, pool=pool, vectorize=vectorize)
+    if out is None:
+        chunks = runner.chunks_in_memory(chunk, reductions)
+    else:
+        chunks = runner.chunks_through_folder(out, chunk, reductions)
     if reductions:
-        return case.outputs(
-            [reduction._finish(sums) for reduction, sums in zip(reductions, totals, strict=True)]
+        return function.as_outputs(reduced(chunks, reductions, case_list.count, progress))
+    return function.as_outputs(stacked(chunks, function.program, case_list.count, progress))
+
+
+def _traced_sweep(
+    function: CaseFunction, cases: CaseList, chunk: int | None, vectorize: bool | None
+) -> list[Array]:
+    """The sweep as a loop within a computation that JAX is tracing."""
+    program, count = function.program, cases.count
+    if runs_in_turn(program, vectorize):
+        all_cases = cases.select(np.arange(count))
+        return map_in_turn(program, arrays_of(all_cases))
+
+    chunk = chunk or _default_chunk(count, pool=None)
+    padded_cases = cases.select(padded_positions(count, round_up(count, chunk)))
+    outputs = map_in_blocks(program, arrays_of(padded_cases), chunk)
+    return [output[:count] for output in outputs]
+
+
+class _Runner:
+    """Gives the chunks of one sweep: their outputs, or with reductions the sums of those."""
+
+    def __init__(
+        self,
+        fn: SweptFunction,
+        function: CaseFunction,
+        cases: CaseList,
+        *,
+        pool: Pool | None,
+        vectorize: bool | None,
+    ) -> None:
+        self.fn = fn
+        self.function = function
+        self.cases = cases
+        self.pool = pool
+        self.vectorize = vectorize
+        self.runs_natively_here = pool is None and function.runs_natively()
+
+    def chunks_in_memory(self, chunk: int | None, reductions: list[Reduction] | None) -> Chunks:
+        count = self.cases.count
+        if chunk is None and self.runs_natively_here:
+            chunk = _native_chunk(count, self.function)
+        chunk = chunk or _default_chunk(count, self.pool)
+        return self._computed(chunk_spans(count, chunk), chunk, reductions)
+
+    def chunks_through_folder(
+        self, out: FolderPath, chunk: int | None, reductions: list[Reduction] | None
+    ) -> Chunks:
+        chunk = chunk or _default_chunk(self.cases.count, self.pool)
+        folder = Folder.create_or_resume(out, manifest_of(self.function, self.cases, chunk))
+        chunks = self._stored(folder)
+        # The folder keeps whole outputs, so they are summed here and not by the workers.
+        return _summed(chunks, reductions) if reductions else chunks
+
+    def _stored(self, folder: Folder) -> Chunks:
+        """The chunks that the folder holds whole, and then the others, each once it is stored."""
+        result_columns = [name for name in folder.columns if name.startswith("result")]
+        missing = []
+        for span in folder.spans():
+            arrays = folder.read(span)
+            if arrays is None:
+                missing.append(span)
+            else:
+                yield span, [arrays[name] for name in result_columns]
+
+        for span, outputs in self._computed(missing, folder.chunk, reductions=None):
+            case_arrays = map(on_host, self.cases.arrays_in(span))
+            folder.write(span, [*case_arrays, *outputs])
+            yield span, outputs
+
+    def _computed(
+        self, spans: Iterable[range], chunk: int, reductions: list[Reduction] | None
+    ) -> Chunks:
+        job = Job(
+            fn=self.fn,
+            first_case=self.cases.select(0),
+            traced=self.function,
+            grid=self.cases.grid,
+            count=self.cases.count,
+            chunk=chunk,
+            vectorize=self.vectorize,
+            reductions=reductions,
+            backend=requested_backend(),
+            threads=count_cores() if self.pool is None else 1,
         )
-    return case.outputs([jax.device_put(totals.pop(0)) for _ in case.program.out_avals])
+        tasks = map(self._task, spans)
+        if self.pool is not None:
+            return computed_on(self.pool, job, tasks)
+        # A native kernel does not run in the background, and effects must come in order.
+        one_at_a_time = self.runs_natively_here or self.function.program.effects
+        return computed_here(job, tasks, overlap=not one_at_a_time)
+
+    def _task(self, span: range) -> Task:
+        """A grid's cases are built where they are computed, so they need not be sent."""
+        arrays = self.cases.arrays_in(span) if self.cases.grid is None else None
+        return Task(span=span, arrays=arrays)
 
 
-def _default_chunk(count: int, workers: int) -> int:
-    per_device = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    return (
-        min(per_device, -(-count // (4 * workers)))
-        if workers
-        else min(count, per_device * jax.local_device_count())
-    )
+def _summed(chunks: Chunks, reductions: list[Reduction]) -> Chunks:
+    with contextlib.closing(chunks):
+        for span, outputs in chunks:
+            yield span, chunk_sums(reductions, outputs)
 
 
-def _native_chunk(case: CaseFunction, count: int) -> int:
-    case_bytes = sum(
-        aval.size * aval.dtype.itemsize
-        for aval in (*case.program.in_avals, *case.program.out_avals)
-    )
-    per_core = min(_NATIVE_CHUNK, 1 + _NATIVE_CHUNK_BYTES // max(case_bytes, 1))
+def _default_chunk(count: int, pool: Pool | None) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    per_device = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
+    if pool is None or pool.n_workers == 0:
+        return min(count, per_device * jax.local_device_count())
+    n_chunks = _CHUNKS_PER_WORKER * pool.n_workers
+    return min(per_device, math.ceil(count / n_chunks))
+
+
+def _native_chunk(count: int, function: CaseFunction) -> int:
+    program = function.program
+    inputs_and_outputs = [*program.in_avals, *program.out_avals]
+    case_bytes = sum(aval.size * aval.dtype.itemsize for aval in inputs_and_outputs)
+    within_memory = 1 + _NATIVE_CHUNK_BYTES // max(case_bytes, 1)
+    per_core = min(_NATIVE_CHUNK, within_memory)
     return min(count, per_core * count_cores())
-
-
-def _staged(
-    case: CaseFunction, select: Callable[[Any], Any], count: int, chunk: int, vectorize: bool | None
-) -> Any:
-    one = jaxpr_as_fun(case.program)
-    if runs_in_turn(case.program, vectorize):
-        return case.outputs(lax.map(lambda row: one(*row), arrays_of(select(np.arange(count)))))
-    padded = np.minimum(np.arange(-(-count // chunk) * chunk), count - 1)
-    return case.outputs(
-        [output[:count] for output in map_in_blocks(one, chunk, *arrays_of(select(padded)))]
-    )
-
-
-def _manifest(
-    case: CaseFunction, cases: Any, select: Callable[[Any], Any], count: int, chunk: int
-) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    first = jax.tree.map(
-        lambda leaf: on_host(leaf)[0] if eqx.is_array(leaf) else None, select(slice(1))
-    )
-    layout = {
-        "case": describe(first, "case", columns),
-        "result": describe(case.example, "result", columns),
-    }
-    axes = list(cases.axes.values()) if isinstance(cases, Grid) else cases
-    program = (
-        jax.jit(jaxpr_as_fun(case.program))
-        .trace(*arrays_of(select(0)))
-        .lower(lowering_platforms=("cpu",))
-    )
-    identity = {
-        "cases": digest(
-            str(layout["case"]),
-            str(cases) if isinstance(cases, Grid) else "",
-            *map(on_host, arrays_of(axes)),
-        ),
-        "computation": digest(
-            str(layout["result"]), program.as_text(), *map(on_host, case.program.consts)
-        ),
-    }
-    return {
-        "count": count,
-        "chunk": chunk,
-        "identity": identity,
-        "columns": columns,
-        "layout": layout,
-    }
-
-
-def _through(
-    folder: Folder,
-    compute: Callable[[Iterator[range]], Chunks],
-    arrays_in: Callable[[range], list[Any]],
-) -> Chunks:
-    """The chunks that the folder holds whole, and then the others, each once it is stored."""
-    missing = []
-    for span in folder.spans():
-        if (arrays := folder.read(span)) is None:
-            missing.append(span)
-        else:
-            yield span, [array for name, array in arrays.items() if name.startswith("result")]
-    for span, outputs in compute(iter(missing)):
-        folder.write(span, [*map(on_host, arrays_in(span)), *outputs])
-        yield span, outputs

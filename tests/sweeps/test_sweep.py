@@ -48,6 +48,19 @@ def test_no_compilation_for_the_last_chunk_or_a_second_call(caplog):
     assert len(traces) == 1 and "Compiling" not in caplog.text
 
 
+def test_a_function_that_reads_a_file_is_traced_once_for_each_sweep(tmp_path):
+    path, traces = tmp_path / "factor", []
+
+    def scaled(x):
+        traces.append(x)
+        return float(path.read_text()) * x
+
+    for count, factor in enumerate([2, 3], 1):
+        path.write_text(str(factor))
+        close(jrto.sweep(scaled, [1.0, 2.0]), [factor, 2 * factor])
+        assert len(traces) == count
+
+
 def test_a_batched_run_has_no_host_callback():
     benchmark = jrto.problems.load("williams-otto-reactor")
     run = jax.vmap(lambda u0: jrto.run(benchmark.problem, benchmark.plant, u0=u0).u)
