@@ -1,24 +1,28 @@
-"""Gradient descent through runs."""
+"""Gradient descent through runs.
+
+A run is differentiable by every number in its problem, plant and method. So any scalar that comes
+of runs, such as the profit lost on the way to the optimum, can be minimised over those numbers.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import ArrayLike, PyTree
 
 from jrto._progress import progress_bar
 from jrto.kernels._arguments import checked_count
-from jrto.kernels._compiling import jit
-from jrto.kernels._solvers._lbfgs import lbfgs
 from jrto.kernels._status import Status
+from jrto.kernels._types import Scalar, Vector
 
-Evaluate = Callable[[Array], tuple[Array, Array]]
+from ._optimizers import FlatLoss, Iterate, lbfgs_iterates, optax_iterates
+from ._parameters import Bounds, FlatParameters
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,26 +33,27 @@ class Tuning:
         params: The parameters with the least loss seen.
         loss: That loss.
         history: The loss at the start and after each step.
-        trajectory: The parameters there, stacked.
-        status: `CONVERGED` if the gradient vanished, `MAX_STEPS`, `NONFINITE` if the loss or its gradient
-            was, or `SOLVER_FAILED` if the optimiser could not move.
+        trajectory: The parameters at the start and after each step, stacked.
+        status: `CONVERGED` if the gradient vanished, `MAX_STEPS` if the steps ran out, `NONFINITE`
+            if the loss or its gradient was not finite, or `SOLVER_FAILED` if the optimiser could
+            not move.
     """
 
-    params: Any
+    params: PyTree
     loss: float
     history: np.ndarray
-    trajectory: Any
+    trajectory: PyTree
     status: Status
 
 
 def tune(
-    loss: Callable[[Any], Any],
-    params: Any,
-    optimizer: Any = "lbfgs",
+    loss: Callable[[PyTree], ArrayLike],
+    params: PyTree,
+    optimizer: "Literal['lbfgs'] | optax.GradientTransformation" = "lbfgs",
     *,
     steps: int = 100,
-    lower: Any = None,
-    upper: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     tol: float = 1e-8,
     progress: bool | None = None,
 ) -> Tuning:
@@ -59,169 +64,78 @@ def tune(
         params: A PyTree. Its numbers and floating arrays are tuned, and the rest is left alone.
         optimizer: Any Optax optimiser, or `"lbfgs"` for jaxopt's bounded L-BFGS.
         steps: The most steps.
-        lower: One number for all parameters, or a PyTree like `params`.
-        upper: Likewise.
+        lower: The lower bounds: one number for all parameters, or a PyTree like `params`.
+        upper: The upper bounds, likewise.
         tol: It stops when the gradient within the bounds has shrunk to this share of the first.
         progress: Whether to show a progress bar; by default, on a terminal.
     """
     steps = checked_count(steps, "steps", 0)
-    if optimizer != "lbfgs" and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+    _check_optimizer(optimizer)
+    parameters = FlatParameters(params, lower, upper)
+    flat_loss = _flat_loss(loss, parameters)
+    if optimizer == "lbfgs":
+        iterates = lbfgs_iterates(flat_loss, parameters)
+    else:
+        iterates = optax_iterates(optimizer, flat_loss, parameters)
+
+    visited, status = _descend(iterates, parameters.bounds, steps=steps, tol=tol, progress=progress)
+    points = np.array([iterate.x for iterate in visited])
+    history = np.array([iterate.loss for iterate in visited])
+    best = np.argmin(np.where(np.isfinite(history), history, np.inf))
+    return Tuning(
+        params=parameters.whole_tree(points[best]),
+        loss=float(history[best]),
+        history=history,
+        trajectory=jax.vmap(parameters.tuned_tree)(jnp.asarray(points)),
+        status=status,
+    )
+
+
+def _check_optimizer(optimizer: object) -> None:
+    is_optax = hasattr(optimizer, "init") and hasattr(optimizer, "update")
+    if optimizer != "lbfgs" and not is_optax:
         raise TypeError(
-            f"optimizer must be 'lbfgs' or an Optax optimiser such as optax.adam(0.01), got {optimizer!r}"
-        )
-    tuned, rest = eqx.partition(_as_arrays(params), eqx.is_inexact_array)
-    x, unravel = ravel_pytree(tuned)
-    if not x.size:
-        raise ValueError(f"params holds no number to tune, got {params!r}")
-    bounds = _flat_bound(lower, "lower", tuned, -np.inf), _flat_bound(upper, "upper", tuned, np.inf)
-    if not np.all((bounds[0] <= np.asarray(x)) & (np.asarray(x) <= bounds[1])):
-        raise ValueError(
-            f"params must be finite and within the bounds, got {x} for [{bounds[0]}, {bounds[1]}]"
+            "optimizer must be 'lbfgs' or an Optax optimiser such as optax.adam(0.01), "
+            f"got {optimizer!r}"
         )
 
-    def value(x: Array) -> Array:
-        result = jnp.asarray(loss(eqx.combine(unravel(x), rest)), x.dtype)
+
+def _flat_loss(loss: Callable[[PyTree], ArrayLike], parameters: FlatParameters) -> FlatLoss:
+    """The loss as a function of the parameters' vector."""
+
+    def value(x: Vector) -> Scalar:
+        result = jnp.asarray(loss(parameters.whole_tree(x)), x.dtype)
         if result.shape != ():
             raise ValueError(f"loss must return a scalar: expected shape (), got {result.shape}")
         return result
 
-    # JAX's own jit traces it once, however many places call it.
-    evaluate = jax.jit(jax.value_and_grad(value))
-    iterates = (
-        _lbfgs(evaluate, x, bounds)
-        if optimizer == "lbfgs"
-        else _optax(optimizer, evaluate, value, unravel, x, bounds)
-    )
-    points, history, status = _descend(iterates, bounds, steps, tol, progress)
-    best = int(np.argmin(np.where(np.isfinite(history), history, np.inf)))
-    trajectory = jax.vmap(unravel)(jnp.asarray(points))
-    return Tuning(
-        eqx.combine(unravel(points[best]), rest), float(history[best]), history, trajectory, status
-    )
-
-
-def _as_arrays(params: Any) -> Any:
-    """Lists of numbers become arrays, and Python's numbers floats. A module's own integers stay as they are."""
-
-    def convert(node: Any) -> Any:
-        if isinstance(node, eqx.Module):
-            return jax.tree.map(
-                lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, node
-            )
-        is_numbers = type(node) in (int, float) or listed(node)
-        return jnp.asarray(node, float) if is_numbers else node
-
-    def listed(node: Any) -> bool:
-        return (
-            type(node) is list
-            and bool(node)
-            and all(type(item) in (int, float) or listed(item) for item in node)
-        )
-
-    return jax.tree.map(
-        convert, params, is_leaf=lambda node: listed(node) or isinstance(node, eqx.Module)
-    )
-
-
-def _flat_bound(bound: Any, name: str, tuned: Any, default: float) -> Array:
-    bound = eqx.filter(_as_arrays(default if bound is None else bound), eqx.is_array)
-    try:
-        spread = jax.tree.map(
-            lambda b, part: jax.tree.map(
-                lambda p: jnp.broadcast_to(b, p.shape).astype(p.dtype), part
-            ),
-            bound,
-            tuned,
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"{name} must be one number, or have the structure and shapes of params: {error}"
-        ) from None
-    return jax.device_get(ravel_pytree(spread)[0])
+    return value
 
 
 def _descend(
-    iterates: Iterator[tuple[Array, Array, Array]],
-    bounds: tuple[Array, Array],
-    steps: int,
-    tol: float,
-    progress: bool | None,
-) -> tuple[np.ndarray, np.ndarray, Status]:
-    points: list[np.ndarray] = []
-    history, slopes, status = [], [], Status.SOLVER_FAILED
+    iterates: Iterator[Iterate], bounds: Bounds, *, steps: int, tol: float, progress: bool | None
+) -> tuple[list[Iterate], Status]:
+    """The iterates up to the one at which to stop, and the reason for stopping."""
+    visited: list[Iterate] = []
+    slopes = []
     with progress_bar("Tuning", steps, progress) as advance:
-        for x, value, gradient in map(jax.device_get, iterates):
-            blocked = ((x <= bounds[0]) & (gradient > 0)) | ((x >= bounds[1]) & (gradient < 0))
-            points.append(x)
-            history.append(value)
-            slopes.append(np.abs(np.where(blocked, 0, gradient)).max())
-            if not np.isfinite(np.append(gradient, value)).all():
-                status = Status.NONFINITE
-            elif slopes[-1] <= tol * slopes[0]:
-                status = Status.CONVERGED
-            elif len(points) > steps:
-                status = Status.MAX_STEPS
-            else:
-                advance(1)
-                continue
-            break
-    return np.array(points), np.array(history), status
+        for iterate in map(jax.device_get, iterates):
+            visited.append(iterate)
+            slopes.append(_slope_within(bounds, iterate))
+            if not (np.isfinite(iterate.loss) and np.isfinite(iterate.gradient).all()):
+                return visited, Status.NONFINITE
+            if slopes[-1] <= tol * slopes[0]:
+                return visited, Status.CONVERGED
+            if len(visited) > steps:
+                return visited, Status.MAX_STEPS
+            advance(1)
+    return visited, Status.SOLVER_FAILED
 
 
-def _lbfgs(
-    evaluate: Evaluate, x: Array, bounds: tuple[Array, Array]
-) -> Iterator[tuple[Array, Array, Array]]:
-    # Of the line searches, this one compiles the loss the fewest times.
-    solver = lbfgs(evaluate, bounded=True, value_and_grad=True, linesearch="backtracking")
-
-    @jit
-    def advance(
-        is_first: bool, x: Array, state: Any, bounds: tuple[Array, Array]
-    ) -> tuple[Array, Any]:
-        """One program for the start and the steps, so that native code holds the loss only once."""
-        start, step = (
-            lambda: (x, solver.init_state(x, bounds)),
-            lambda: tuple(solver.update(x, state, bounds)),
-        )
-        return lax.cond(is_first, start, step)
-
-    blank = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solver.init_state, x, bounds)
-    )
-    state = jax.device_get(advance(True, x, blank, bounds)[1])
-    while True:
-        yield x, state.value, state.grad
-        following, state = jax.device_get(advance(False, x, state, bounds))
-        if np.array_equal(following, x):
-            return
-        x = following
-
-
-def _optax(
-    optimizer: Any,
-    evaluate: Evaluate,
-    value: Callable[[Array], Array],
-    unravel: Any,
-    x: Array,
-    bounds: tuple[Array, Array],
-) -> Iterator[tuple[Array, Array, Array]]:
-    import optax
-
-    optimizer = optax.with_extra_args_support(optimizer)
-
-    @jit
-    def update(x: Array, loss: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
-        extras = {
-            "value": loss,
-            "grad": unravel(gradient),
-            "value_fn": lambda tree: value(ravel_pytree(tree)[0]),
-        }
-        change, state = optimizer.update(unravel(gradient), state, unravel(x), **extras)
-        return jnp.clip(x + ravel_pytree(change)[0], *bounds), state
-
-    evaluate = jit(evaluate)
-    state = optimizer.init(unravel(x))
-    while True:
-        loss, gradient = evaluate(x)
-        yield x, loss, gradient
-        x, state = update(x, loss, gradient, state)
+def _slope_within(bounds: Bounds, iterate: Iterate) -> np.floating:
+    """The gradient's largest entry, without those along which a bound blocks the descent."""
+    x, gradient = iterate.x, iterate.gradient
+    blocked_below = (x <= bounds.lower) & (gradient > 0)
+    blocked_above = (x >= bounds.upper) & (gradient < 0)
+    free_gradient = np.where(blocked_below | blocked_above, 0, gradient)
+    return np.abs(free_gradient).max()
