@@ -1,8 +1,11 @@
-"""Several methods on one plant, side by side."""
+"""Several methods on one plant, side by side.
+
+All runs are judged against one reference: the best of the plant's optima that they lead to.
+"""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +22,9 @@ from jrto.kernels._status import Status
 if TYPE_CHECKING:
     import pandas
 
-_NEAR = 1e-4  # Of each input's range.
+# A run has arrived once it stays within this share of each input's range. A column is named for it.
+_ARRIVAL_DISTANCE = 1e-4
+_ARRIVAL_COLUMN = "to 1e-4"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +33,8 @@ class Comparison:
 
     Attributes:
         results: Each method's run, by name.
-        u: The yardstick: the best of the plant's optima that the runs lead to. For an external plant, the
-            best end of a converged run. NaN if there is none.
+        u: The input that the runs are judged against: the best of the plant's optima that they
+            lead to. For an external plant, the best end of a converged run. NaN if there is none.
         cost: The plant's cost there.
         scale: The inputs' ranges.
     """
@@ -40,35 +45,51 @@ class Comparison:
     scale: np.ndarray
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """One row per method. Lost profit is summed over all rows of a run; a violation earns no credit."""
+        """One row per method.
+
+        Lost profit is summed over all rows of a run. A row that beats the optimum by violating a
+        limit counts as zero.
+        """
         import pandas
 
-        rows = {}
-        for name, result in self.results.items():
-            near = distances(self, result) <= _NEAR
-            losses = np.asarray(result.cost) - self.cost
-            rows[name] = {
-                "status": Status(int(result.status)).name,
-                "iterations": int(result.iterations),
-                "to 1e-4": np.flatnonzero(~near).max(initial=-1) + 1 if near[-1] else None,
-                "experiments": int(result.experiments),
-                "lost profit": np.maximum(losses, 0).sum(),
-                "final loss": losses[-1],
-                "worst violation": violations(result).max(),
-            }
-        return (
-            pandas.DataFrame.from_dict(rows, orient="index")
-            .astype({"to 1e-4": "Int64"})
-            .rename_axis("method")
-        )
+        rows = {name: _summary(self, result) for name, result in self.results.items()}
+        table = pandas.DataFrame.from_dict(rows, orient="index")
+        table = table.astype({_ARRIVAL_COLUMN: "Int64"})  # Whole numbers, of which some may lack.
+        return table.rename_axis("method")
+
+
+def _summary(comparison: Comparison, result: Result) -> dict[str, object]:
+    losses = np.asarray(result.cost) - comparison.cost
+    return {
+        "status": Status(int(result.status)).name,
+        "iterations": int(result.iterations),
+        _ARRIVAL_COLUMN: _arrival(distances(comparison, result)),
+        "experiments": int(result.experiments),
+        "lost profit": np.maximum(losses, 0).sum(),
+        "final loss": losses[-1],
+        "worst violation": violations(result).max(),
+    }
+
+
+def _arrival(distance: np.ndarray) -> int | None:
+    """The iteration from which a run stays near the reference; None if it does not end there."""
+    is_near = distance <= _ARRIVAL_DISTANCE
+    if not is_near[-1]:
+        return None
+    last_far = np.flatnonzero(~is_near).max(initial=-1)
+    return last_far + 1
 
 
 def distances(comparison: Comparison, result: Result) -> np.ndarray:
-    return np.abs((np.asarray(result.u) - comparison.u) / comparison.scale).max(axis=1)
+    """For each iteration, the largest distance of an input from the reference, by its range."""
+    offsets = (np.asarray(result.u) - comparison.u) / comparison.scale
+    return np.abs(offsets).max(axis=1)
 
 
 def violations(result: Result) -> np.ndarray:
-    return np.column_stack([result.constraints, np.abs(result.equalities)]).max(axis=1, initial=0)
+    """For each iteration, by how much the worst limit is missed; zero if all hold."""
+    misses = np.column_stack([result.constraints, np.abs(result.equalities)])
+    return misses.max(axis=1, initial=0)
 
 
 def compare(
@@ -89,19 +110,46 @@ def compare(
         for name, method in methods.items():
             results[name] = jax.device_get(run(problem, plant, method, **options))
             advance(1)
+
+    if _is_external(problem, plant):
+        optima = _converged_ends(results.values())
+    else:
+        optima = _optima_near_ends(problem, plant, results.values())
+    start = next(iter(results.values())).u[0]
+    none_found = _Reference(u=np.full(start.shape, np.nan), cost=np.nan)
+    best = min(optima, key=lambda reference: reference.cost, default=none_found)
+    scale = np.asarray(box_around(problem, start).scale)
+    return Comparison(results=results, u=best.u, cost=best.cost, scale=scale)
+
+
+class _Reference(NamedTuple):
+    u: np.ndarray
+    cost: float
+
+
+def _is_external(problem: Problem, plant: Model) -> bool:
+    """Whether each call of the plant is an experiment, so that it cannot simply be optimised."""
     with as_experiments() as externals:
         traced_plant(traced(problem), plant)
-    if externals:
-        ends = [(result.cost[-1], result.u[-1], result.status) for result in results.values()]
-    else:
-        starts = (
-            np.clip(result.u[-1], problem.lower, problem.upper) for result in results.values()
-        )
-        ends = [
-            (best.cost, best.u, best.status)
-            for best in (optimum(problem, plant, u0=u) for u in starts)
-        ]
-    start = next(iter(results.values())).u[0]
-    found = [(float(cost), np.asarray(u)) for cost, u, status in ends if status == Status.CONVERGED]
-    cost, u = min(found, key=lambda end: end[0], default=(np.nan, np.full(start.shape, np.nan)))
-    return Comparison(results, u, cost, np.asarray(box_around(problem, start).scale))
+    return bool(externals)
+
+
+def _converged_ends(results: Iterable[Result]) -> list[_Reference]:
+    return [
+        _Reference(u=np.asarray(result.u[-1]), cost=float(result.cost[-1]))
+        for result in results
+        if result.status == Status.CONVERGED
+    ]
+
+
+def _optima_near_ends(
+    problem: Problem, plant: Model, results: Iterable[Result]
+) -> list[_Reference]:
+    """The plant's optima that a descent reaches from the last input of each run."""
+    optima = []
+    for result in results:
+        start = np.clip(result.u[-1], problem.lower, problem.upper)
+        found = optimum(problem, plant, u0=start)
+        if found.status == Status.CONVERGED:
+            optima.append(_Reference(u=np.asarray(found.u), cost=float(found.cost)))
+    return optima
