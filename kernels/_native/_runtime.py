@@ -6,9 +6,13 @@ from ._instructions import vector
 from ._program import BOOL, Type
 
 MAIN, ENTRY = "@program", "run_cases"
-# Vectors that are spilled to a stack which is not aligned straddle cache lines, which slows a sweep by a tenth.
-ATTRIBUTES = 'attributes #0 = { nounwind "stackrealign" "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
-_WIDTHS = (8, 16, 32, 64)
+# Vectors that are spilled to a stack which is not aligned straddle cache lines, which slows a sweep
+# by a tenth.
+ATTRIBUTES = (
+    'attributes #0 = { nounwind "stackrealign" '
+    '"min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+)
+_WIDTHS = (8, 16, 32, 64)  # Of an element, in bits.
 # The bits of x86's control register that treat subnormal operands and results as zero, as XLA does.
 _FLUSH_TO_ZERO = 0x8040
 
@@ -46,7 +50,9 @@ end:
 
 def lane_by_lane(function: str, element: str, count: int, lanes: int) -> str:
     """A function that applies a scalar one of `count` arguments to each lane."""
-    wide, lines, result = vector(element, lanes), [], "poison"
+    wide = vector(element, lanes)
+    lines = []
+    result = "poison"
     for lane in range(lanes):
         lines += [f"%x{k}.{lane} = extractelement {wide} %x{k}, i32 {lane}" for k in range(count)]
         arguments = ", ".join(f"{element} %x{k}.{lane}" for k in range(count))
@@ -56,14 +62,8 @@ def lane_by_lane(function: str, element: str, count: int, lanes: int) -> str:
         )
         result = f"%so_far{lane}"
     parameters = ", ".join(f"{wide} %x{k}" for k in range(count))
-    return "\n".join(
-        [
-            f"define internal {wide} @{function}.lanes({parameters}) #0 {{",
-            *lines,
-            f"ret {wide} {result}",
-            "}",
-        ]
-    )
+    head = f"define internal {wide} @{function}.lanes({parameters}) #0 {{"
+    return "\n".join([head, *lines, f"ret {wide} {result}", "}"])
 
 
 def _move_elements(bits: int) -> str:
@@ -82,10 +82,10 @@ move{bits}:
 
 
 def _transfer(name: str, lanes: int, *, inward: bool) -> str:
-    """A function that moves arrays between the caller's rows and the lanes. Spare lanes repeat the last case.
+    """A function that moves arrays between the caller's rows and the lanes.
 
-    Each array is described by four integers: its address, its buffer's offset, its elements in one case, and their
-    width in bytes.
+    Spare lanes repeat the last case. Each array is described by four integers: its address, its
+    buffer's offset, its elements in one case, and their width in bytes.
     """
     source, target = ("%row", "%slot") if inward else ("%slot", "%row")
     source_step, target_step = (1, lanes) if inward else (lanes, 1)
@@ -137,7 +137,7 @@ end:
 
 
 def _subnormal_mode() -> tuple[str, str, str]:
-    """Declarations, the lines that flush subnormal numbers to zero, and those that restore the caller's mode."""
+    """Declarations, the lines that flush subnormal numbers to zero, and those that undo that."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return "", "", ""
     declarations = (
@@ -155,15 +155,19 @@ def _subnormal_mode() -> tuple[str, str, str]:
 
 
 def driver(lanes: int) -> str:
-    """The entry point, which runs the cases from `first` to `last` unless the first byte of scratch memory is set."""
+    """The entry point, which runs the cases from `first` to `last`.
+
+    It stops early once the stop flag, which is the first byte of scratch memory, is set.
+    """
     declarations, enter, leave = _subnormal_mode()
     all_lanes = "i1 1" if lanes == 1 else f"<{lanes} x i1> splat (i1 1)"
+    arrays = "ptr %inputs, i64 %n_inputs, i64 %n_outputs"
     return f"""
 {declarations}
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 {_transfer("@read_inputs", lanes, inward=True)}
 {_transfer("@write_outputs", lanes, inward=False)}
-define void @{ENTRY}(ptr %scratch, ptr %tables, ptr %inputs, i64 %n_inputs, i64 %n_outputs, i64 %first, i64 %last) #0 {{
+define void @{ENTRY}(ptr %scratch, ptr %tables, {arrays}, i64 %first, i64 %last) #0 {{
 entry:{enter}
   %outputs = getelementptr [4 x i64], ptr %inputs, i64 %n_inputs
   br label %cases
