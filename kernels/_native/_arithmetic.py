@@ -1,12 +1,12 @@
-"""The scalar operations. Constants are folded, and only identities that hold for every number are used.
+"""The scalar operations.
 
-So `0 * x` stays, since `x` may be infinite, and `x + 0.0` stays, since `x` may be -0.0.
+Constants are folded, and only identities that hold for every number are used. So `0 * x` stays,
+since `x` may be infinite, and `x + 0.0` stays, since `x` may be -0.0.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,21 +16,32 @@ from ._program import BOOL, Node, Type, unsigned
 Operand = Node | float  # A plain number takes the type of the other operand.
 
 
-def _quotient(a: Any, b: Any) -> Any:
+# A power of two between these has a reciprocal that is a normal number even in float32.
+_LEAST_INVERTED, _MOST_INVERTED = 1e-30, 1e30
+# The places of the two choices among the `args` of a `select`.
+_IF_TRUE, _IF_FALSE = 1, 2
+
+
+def _quotient(a: np.number, b: np.number) -> np.number:
     if isinstance(a, np.floating):
         return a / b
     return (a - np.fmod(a, b)) // b  # Toward zero.
 
 
-def _maximum(a: Any, b: Any) -> Any:
-    return b if a == b and np.signbit(a) else np.maximum(a, b) if a != b else a
+def _maximum(a: np.number, b: np.number) -> np.number:
+    if a == b:  # They may still be 0.0 and -0.0.
+        return b if np.signbit(a) else a
+    return np.maximum(a, b)
 
 
-def _minimum(a: Any, b: Any) -> Any:
-    return a if a == b and np.signbit(a) else np.minimum(a, b) if a != b else b
+def _minimum(a: np.number, b: np.number) -> np.number:
+    if a == b:
+        return a if np.signbit(a) else b
+    return np.minimum(a, b)
 
 
-_FOLDS: dict[str, Callable[..., Any]] = {
+# What each operation gives for constants, on NumPy's scalars.
+_FOLDS: dict[str, Callable[..., np.generic]] = {
     **{
         name: getattr(operator, name)
         for name in ("add", "sub", "mul", "neg", "abs", "xor", "lt", "le", "eq", "ne")
@@ -62,18 +73,25 @@ def _has_no_sign(x: Node) -> bool:
     return x.op in ("abs", "max_unsigned")
 
 
+def _has_exact_reciprocal(value: float) -> bool:
+    mantissa, _ = math.frexp(value)
+    is_power_of_two = abs(mantissa) == 0.5
+    return is_power_of_two and _LEAST_INVERTED < abs(value) < _MOST_INVERTED
+
+
 def _saturated(value: float, type: Type) -> int:
+    if math.isnan(value):
+        return 0
     limits = np.iinfo(type.dtype)
-    return 0 if math.isnan(value) else int(min(max(value, limits.min), limits.max))
+    return int(min(max(value, limits.min), limits.max))
 
 
 class Arithmetic(Builder):
     """Integer division and shifts are those of the processor: `_rules` guards their edge cases."""
 
     def _folded(self, op: str, type: Type, *args: Node) -> Node:
-        return self.constant(
-            type, _FOLDS[op](*[arg.type.dtype.type(arg.detail) for arg in args]).item()
-        )
+        numbers = [arg.type.dtype.type(arg.detail) for arg in args]
+        return self.constant(type, _FOLDS[op](*numbers).item())
 
     def unary(self, op: str, x: Node) -> Node:
         if x.op == "constant":
@@ -87,9 +105,9 @@ class Arithmetic(Builder):
                 x = x.args[0]
         return self.pure(op, x.type, (x,))
 
-    def binary(self, op: str, a: Any, b: Any) -> Node:
-        """An operation on two `Operand`s."""
+    def binary(self, op: str, a: Operand, b: Operand) -> Node:
         if type(b) is not Node:
+            assert type(a) is Node
             b = self.constant(a.type, b)
         elif type(a) is not Node:
             a = self.constant(b.type, a)
@@ -110,11 +128,14 @@ class Arithmetic(Builder):
         elif op in _COMMUTATIVE and a.number > b.number:
             a, b = b, a
         if op == "max" and operands.kind == "f" and _has_no_sign(a) and _has_no_sign(b):
-            op = "max_unsigned"  # Such floats sort like their bits, with NaN on top, which takes one instruction.
+            # Such floats sort like their bits, with NaN on top, which takes one instruction.
+            op = "max_unsigned"
         return self.pure(op, result, (a, b))
 
     def _with_constant(self, op: str, x: Node, constant: Node) -> Node | None:
-        value, is_float = constant.detail, x.type.kind == "f"
+        """Something simpler that equals `op(x, constant)`, if there is any."""
+        value = constant.detail
+        is_float = x.type.kind == "f"
         if x.type is BOOL and op in ("and", "or"):
             return x if value == (op == "and") else constant
         if op in ("mul", "div") and value == 1:
@@ -122,27 +143,23 @@ class Arithmetic(Builder):
         if op == "mul" and value == -1:
             return self.unary("neg", x)
         if op in ("add", "sub") and value == 0:
-            keeps_sign = _has_no_sign(constant) == (op == "sub") or _has_no_sign(x)
+            adds_negative_zero = _has_no_sign(constant) == (op == "sub")
+            keeps_sign = adds_negative_zero or _has_no_sign(x)
             return x if keeps_sign or not is_float else None
         if op == "mul" and value == 0 and not is_float:
             return constant
         if op == "max" and is_float and value <= 0 and _has_no_sign(x):
             return x
-        if (
-            op == "div"
-            and is_float
-            and abs(math.frexp(value)[0]) == 0.5
-            and 1e-30 < abs(value) < 1e30
-        ):
-            return self.mul(x, 1 / value)  # A power of two has an exact reciprocal.
+        if op == "div" and is_float and _has_exact_reciprocal(value):
+            return self.mul(x, 1 / value)
         if op in ("eq", "ne") and x.op == "convert" and x.args[0].type is BOOL and value in (0, 1):
             flag = x.args[0]
             return flag if bool(value) == (op == "eq") else self.unary("not", flag)
         return None
 
-    def select(self, condition: Node, if_true: Any, if_false: Any) -> Node:
-        """One of two `Operand`s."""
+    def select(self, condition: Node, if_true: Operand, if_false: Operand) -> Node:
         if type(if_false) is not Node:
+            assert type(if_true) is Node
             if_false = self.constant(if_true.type, if_false)
         elif type(if_true) is not Node:
             if_true = self.constant(if_false.type, if_true)
@@ -152,30 +169,27 @@ class Arithmetic(Builder):
         if known is not None:
             return if_true if known else if_false
         if if_true.op == "select" and if_true.args[0] is condition:
-            if_true = if_true.args[1]
+            if_true = if_true.args[_IF_TRUE]
         if if_false.op == "select" and if_false.args[0] is condition:
-            if_false = if_false.args[2]
+            if_false = if_false.args[_IF_FALSE]
         if if_true is if_false:
             return if_true
-        if_true, if_false = (
-            self._unguarded(if_true, condition, 1),
-            self._unguarded(if_false, condition, 2),
-        )
+        if_true = self._unguarded(if_true, condition, _IF_TRUE)
+        if_false = self._unguarded(if_false, condition, _IF_FALSE)
         return self.pure("select", if_true.type, (condition, if_true, if_false))
 
     def _unguarded(self, x: Node, condition: Node, side: int) -> Node:
-        """Drops the inner `where` of a guarded quotient or root, which only its derivative needs."""
-        guard = x.args[-1] if x.op in ("div", "sqrt") and x.type.kind == "f" else None
-        if guard is None or guard.op != "select" or guard.args[0] is not condition:
+        """Drops the inner `where` of a guarded quotient or root: only its derivative needs it."""
+        if x.op not in ("div", "sqrt") or x.type.kind != "f":
             return x
-        return (
-            self.div(x.args[0], guard.args[side])
-            if x.op == "div"
-            else self.unary("sqrt", guard.args[side])
-        )
+        guard = x.args[-1]
+        if guard.op != "select" or guard.args[0] is not condition:
+            return x
+        operand = guard.args[side]
+        return self.div(x.args[0], operand) if x.op == "div" else self.unary("sqrt", operand)
 
     def convert(self, x: Node, type: Type) -> Node:
-        """As in XLA, a float that no integer of the type can hold becomes the nearest, and NaN zero."""
+        """As in XLA, a float beyond an integer type's range becomes the nearest, and NaN zero."""
         if x.type is type:
             return x
         if type is BOOL:
@@ -184,13 +198,15 @@ class Arithmetic(Builder):
             return self.pure("convert", type, (x,))
         if x.type.kind == "f" and type.kind != "f":
             return self.constant(type, _saturated(x.detail, type))
-        return self.constant(type, x.type.dtype.type(x.detail).astype(type.dtype).item())
+        number = x.type.dtype.type(x.detail)
+        return self.constant(type, number.astype(type.dtype).item())
 
     def bitcast(self, x: Node, type: Type) -> Node:
         if x.type is type:
             return x
         if x.op == "constant":
-            return self.constant(type, x.type.dtype.type(x.detail).view(type.dtype).item())
+            number = x.type.dtype.type(x.detail)
+            return self.constant(type, number.view(type.dtype).item())
         return self.pure("bitcast", type, (x,))
 
     def bits(self, x: Node) -> Node:

@@ -1,8 +1,8 @@
 """JAX's arrays in terms of scalars.
 
-A small array is a NumPy array of nodes, so slicing and reshaping it write no code. A large one is `Lazy`: a rule
-that gives the element at any index. Rules compose, so a chain of operations becomes one loop, which is written
-only when the array must be stored.
+A small array is a NumPy array of nodes, so slicing and reshaping it write no code. A large one is
+`Lazy`: a rule that gives the element at any index. Rules compose, so a chain of operations becomes
+one loop, which is written only when the array must be stored.
 """
 
 import dataclasses
@@ -21,23 +21,28 @@ Position = int | Node
 Index = tuple[Position, ...]
 Element = Callable[[Index], Node]
 
-# In operations. Longer chains gain nothing more from sharing a loop, and would exhaust Python's stack.
+# In operations. Longer chains gain nothing more from sharing a loop, and would exhaust Python's
+# stack.
 _LONGEST_FUSION = 32
 LOOP_COST = _LONGEST_FUSION + 1
 
 
 @dataclasses.dataclass(eq=False)
 class Lazy:
-    """A large array. `cost` counts the operations behind one element; `memory` holds it whole, if anything does."""
+    """A large array.
+
+    Attributes:
+        cost: The operations behind one element.
+        memory: What holds it whole, if anything does.
+        views: How many views in a row lead to it. They cost nothing, but each takes Python's stack.
+    """
 
     shape: Shape
     type: Type
     element: Element
     cost: int = 0
     memory: Node | None = None
-    views: int = (
-        0  # How many views in a row lead to it. They cost nothing, but each takes Python's stack.
-    )
+    views: int = 0
 
 
 Value = np.ndarray | Lazy
@@ -53,8 +58,28 @@ def nodes_of(value: Value) -> list[Node]:
     return value.ravel().tolist()
 
 
+def is_constant(value: Value) -> bool:
+    """Whether it is a small array whose elements are all known."""
+    return isinstance(value, np.ndarray) and all(node.op == "constant" for node in nodes_of(value))
+
+
 def cost_of(*values: Value) -> int:
     return sum(value.cost for value in values if isinstance(value, Lazy))
+
+
+def _type_of(value: Value) -> Type:
+    """That of the elements of a value which is not empty."""
+    return value.type if isinstance(value, Lazy) else value.flat[0].type
+
+
+def _long_axes(shape: Shape) -> list[int]:
+    return [axis for axis, length in enumerate(shape) if length > 1]
+
+
+def _repeated(value: Value, shape: Shape) -> np.ndarray:
+    """A small array, broadcast as NumPy does."""
+    assert isinstance(value, np.ndarray)
+    return np.broadcast_to(value, shape)
 
 
 def indices(shape: Shape) -> Iterable[tuple[int, ...]]:
@@ -74,25 +99,25 @@ class Arrays:
 
     def constant(self, values: np.ndarray, type: Type) -> Value:
         if self.is_small(values.shape):
-            return scalars(
-                [self.code.constant(type, value) for value in values.ravel().tolist()], values.shape
-            )
-        return dataclasses.replace(self._lazy(self._table(values, type), values.shape), memory=None)
+            nodes = [self.code.constant(type, value) for value in values.ravel().tolist()]
+            return scalars(nodes, values.shape)
+        table = self._lazy(self._table(values, type), values.shape)
+        # A table has one copy for all lanes, so it cannot stand in for a buffer.
+        return dataclasses.replace(table, memory=None)
 
     def _table(self, values: np.ndarray, type: Type) -> Node:
         flat = np.array(values, type.dtype).ravel()
-        buffer = self._tables.setdefault(
-            (type, flat.tobytes()), Buffer(type, flat.size, values=flat)
-        )
+        key = type, flat.tobytes()
+        buffer = self._tables.setdefault(key, Buffer(type, flat.size, values=flat))
         return self.code.contents(buffer)
 
     def generate(self, shape: Shape, type: Type, element: Element, cost: int = 0) -> Value:
-        """The array of these elements. One that holds a loop of its own has the cost `LOOP_COST`."""
+        """The array of these elements. One that holds a loop has the cost `LOOP_COST`."""
         holds_loops = cost >= LOOP_COST and math.prod(shape) > 1
         if self.is_small(shape) and not holds_loops:
             return scalars(map(element, indices(shape)), shape)
         lazy = Lazy(shape, type, element, cost)
-        return self.settled(lazy) if cost > _LONGEST_FUSION else lazy
+        return self.materialised(lazy) if cost > _LONGEST_FUSION else lazy
 
     def map(
         self, function: Callable[..., Node], type: Type, shape: Shape, *operands: Value
@@ -101,9 +126,7 @@ class Arrays:
         if self.is_small(shape):
             if 0 in shape:
                 return np.empty(shape, object)
-            columns = [
-                nodes_of(x if x.shape == shape else np.broadcast_to(x, shape)) for x in operands
-            ]  # type: ignore[arg-type]
+            columns = [nodes_of(x if x.shape == shape else _repeated(x, shape)) for x in operands]
             return scalars(map(function, *columns), shape)
         spread = [self.broadcast(x, shape, range(len(x.shape))) for x in operands]
 
@@ -112,11 +135,14 @@ class Arrays:
 
         return self.generate(shape, type, element, 1 + cost_of(*spread))
 
+    def converted(self, x: Value, type: Type) -> Value:
+        return self.map(lambda node: self.code.convert(node, type), type, x.shape, x)
+
     def view(self, x: Value, shape: Shape, source: Callable[[Index], Index]) -> Value:
         """The array whose element at an index is that of `x` at `source(index)`."""
         if 0 in shape:
             return np.empty(shape, object)
-        type = x.type if isinstance(x, Lazy) else x.flat[0].type
+        type = _type_of(x)
         if isinstance(x, Lazy) and x.views >= _LONGEST_FUSION:
             x = self.loaded(self.stored(x), x.shape)
         result = self.generate(shape, type, lambda index: self.read(x, source(index)), cost_of(x))
@@ -126,9 +152,10 @@ class Arrays:
 
     def broadcast(self, x: Value, shape: Shape, axes: Sequence[int]) -> Value:
         """`x` repeated to fill `shape`, in which its own axes are `axes`."""
-        if x.shape == shape and list(axes) == sorted(axes):
+        keeps_order = list(axes) == sorted(axes)
+        if x.shape == shape and keeps_order:
             return x
-        if isinstance(x, np.ndarray) and self.is_small(shape) and list(axes) == sorted(axes):
+        if isinstance(x, np.ndarray) and self.is_small(shape) and keeps_order:
             padded = [1] * len(shape)
             for axis, length in zip(axes, x.shape, strict=True):
                 padded[axis] = length
@@ -136,34 +163,38 @@ class Arrays:
             result[...] = x.reshape(padded)
             return result
         if math.prod(x.shape) < math.prod(shape):
-            x = self.settled(x)  # Or each element would be computed again for each repeat.
+            x = self.materialised(x)  # Or each element would be computed again for each repeat.
         kept = [(axis, length > 1) for axis, length in zip(axes, x.shape, strict=True)]
-        return self.view(
-            x, shape, lambda index: tuple(index[axis] if varies else 0 for axis, varies in kept)
-        )
+
+        def source(index: Index) -> Index:
+            return tuple(index[axis] if varies else 0 for axis, varies in kept)
+
+        return self.view(x, shape, source)
 
     def transpose(self, x: Value, order: Sequence[int]) -> Value:
         if isinstance(x, np.ndarray):
             return x.transpose(order)
-        return self.broadcast(x, tuple(x.shape[axis] for axis in order), np.argsort(order).tolist())
+        shape = tuple(x.shape[axis] for axis in order)
+        return self.broadcast(x, shape, np.argsort(order).tolist())
 
     def reshape(self, x: Value, shape: Shape) -> Value:
         if isinstance(x, np.ndarray):
             return x.reshape(shape)
         if x.shape == shape:
             return x
-        old_axes, new_axes = ([axis for axis, n in enumerate(s) if n > 1] for s in (x.shape, shape))
-        only_adds_or_drops_axes = [x.shape[axis] for axis in old_axes] == [
-            shape[axis] for axis in new_axes
-        ]
+        old_axes, new_axes = _long_axes(x.shape), _long_axes(shape)
+        old_lengths = [x.shape[axis] for axis in old_axes]
+        new_lengths = [shape[axis] for axis in new_axes]
+        only_adds_or_drops_axes = old_lengths == new_lengths
         if x.memory is not None or not only_adds_or_drops_axes:
             return self._lazy(self.stored(x), shape)
         moved = dict(zip(old_axes, new_axes, strict=True))
-        return self.view(
-            x,
-            shape,
-            lambda index: tuple(index[moved[a]] if a in moved else 0 for a in range(len(x.shape))),
-        )
+        axes = range(len(x.shape))
+
+        def source(index: Index) -> Index:
+            return tuple(index[moved[axis]] if axis in moved else 0 for axis in axes)
+
+        return self.view(x, shape, source)
 
     def row(self, x: Value, position: Position, axis: int = 0) -> Value:
         """`x` at one position along an axis."""
@@ -181,10 +212,15 @@ class Arrays:
         if len(set(nodes)) == 1:
             return nodes[0]
         with self.code.inside(self.code.outermost(nodes)):
-            is_table = all(node.op == "constant" for node in nodes)
-            write = lambda: self._table(np.array([n.detail for n in nodes], object), nodes[0].type)
-            memory = self.code.once(nodes, write if is_table else lambda: self.stored(x))
+            memory = self.code.once(nodes, lambda: self._memory_for(x, nodes))
         return self.code.load(memory, self.address(index, x.shape))
+
+    def _memory_for(self, x: np.ndarray, nodes: tuple[Node, ...]) -> Node:
+        """Memory that holds a small array, so that it can be read at a computed index."""
+        if not all(node.op == "constant" for node in nodes):
+            return self.stored(x)
+        numbers = np.array([node.detail for node in nodes], object)
+        return self._table(numbers, nodes[0].type)
 
     def shifted(self, position: Position, offset: Position, stride: int = 1) -> Position:
         """`offset + stride * position`."""
@@ -197,7 +233,9 @@ class Arrays:
 
     def address(self, index: Index, shape: Shape) -> Address:
         """Where an element lies in a buffer that holds the array row after row."""
-        code, moving, fixed = self.code, None, 0
+        code = self.code
+        moving = None  # The part that is computed as the program runs.
+        fixed = 0
         for axis, position in enumerate(index):
             stride = math.prod(shape[axis + 1 :])
             if isinstance(position, int):
@@ -229,9 +267,11 @@ class Arrays:
                 return step(outer, values)
             if (count := shape[len(outer)]) == 1:
                 return inner((*outer, 0), values)
-            return self.code.repeat(
-                count, lambda counter, carried: inner((*outer, counter), carried), values
-            )
+
+            def body(counter: Node, carried: list[Node]) -> list[Node]:
+                return inner((*outer, counter), carried)
+
+            return self.code.repeat(count, body, values)
 
         return inner((), first)
 
@@ -251,7 +291,8 @@ class Arrays:
             return
 
         def store(index: Index) -> None:
-            self.code.store(buffer, self.address(target(index), shape), self.read(x, index))
+            address = self.address(target(index), shape)
+            self.code.store(buffer, address, self.read(x, index))
 
         self.each(x.shape, store, unrolled=isinstance(x, np.ndarray))
 
@@ -259,9 +300,7 @@ class Arrays:
         """Memory that holds a value which is not empty."""
         if isinstance(x, Lazy) and x.memory is not None:
             return x.memory
-        buffer = self.code.buffer(
-            x.type if isinstance(x, Lazy) else x.flat[0].type, math.prod(x.shape)
-        )
+        buffer = self.code.buffer(_type_of(x), math.prod(x.shape))
         self.write(buffer, x.shape, x)
         return self.code.contents(buffer)
 
@@ -269,19 +308,15 @@ class Arrays:
         if not self.is_small(shape):
             return self._lazy(memory, shape)
         zero = self.code.constant(INT64, 0)
-        return scalars(
-            [self.code.load(memory, (zero, offset)) for offset in range(math.prod(shape))], shape
-        )
+        nodes = [self.code.load(memory, (zero, offset)) for offset in range(math.prod(shape))]
+        return scalars(nodes, shape)
 
     def _lazy(self, memory: Node, shape: Shape) -> Lazy:
-        return Lazy(
-            shape,
-            memory.type,
-            lambda index: self.code.load(memory, self.address(index, shape)),
-            0,
-            memory,
-        )
+        def element(index: Index) -> Node:
+            return self.code.load(memory, self.address(index, shape))
 
-    def settled(self, x: Value) -> Value:
+        return Lazy(shape=shape, type=memory.type, element=element, memory=memory)
+
+    def materialised(self, x: Value) -> Value:
         """The same value in a form that costs nothing to read again."""
         return self.loaded(self.stored(x), x.shape) if cost_of(x) else x

@@ -1,39 +1,43 @@
-"""Writes a scalar program. Equal expressions are shared, and each lands in the outermost loop that it can."""
+"""Writes a scalar program.
+
+Equal expressions are shared, and each lands in the outermost loop that it can.
+"""
 
 import contextlib
 import struct
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
 
 from ._program import BOOL, INT64, Block, Buffer, Formula, Node, Scope, Type
 
 Address = tuple[Node, int]  # An index, and a constant to add to it.
+Written = TypeVar("Written")
 
 
 class Builder:
-    """The structure of a program: scopes, memory and control flow. `Arithmetic` adds the operations."""
+    """A program's scopes, memory and control flow. `Arithmetic` adds the operations."""
 
     def __init__(self) -> None:
         self.scope = Scope()
-        self._everywhere = Scope()
-        self._constants: dict[tuple[Type, Any], Node] = {}
-        self._remembered: dict[Any, tuple[Scope, Any]] = {}
-        self._expressions: dict[Any, Node] = {}
+        self._scope_of_constants = Scope()
+        self._constants: dict[tuple[Type, float | bytes], Node] = {}
+        self._remembered: dict[Hashable, tuple[Scope, Any]] = {}
+        self._expressions: dict[Hashable, Node] = {}
         self._formulas: dict[str, Formula] = {}
         self.assumed: dict[Node, bool] = {}  # The conditions of the enclosing branches.
 
-    def constant(self, type: Type, value: Any) -> Node:
+    def constant(self, type: Type, value: float) -> Node:
         # As keys, 0.0 would equal -0.0, and NaN would not equal itself.
         is_ambiguous = type.kind == "f" and not abs(value) > 0
         key = type, struct.pack("d", value) if is_ambiguous else value
         node = self._constants.get(key)
         if node is None:
-            node = self._constants[key] = Node(
-                "constant", type, (), type.dtype.type(value).item(), self._everywhere
-            )
+            rounded = type.dtype.type(value).item()
+            node = Node("constant", type, (), rounded, self._scope_of_constants)
+            self._constants[key] = node
         return node
 
-    def pure(self, op: str, type: Type, args: tuple[Node, ...], detail: Any = None) -> Node:
+    def pure(self, op: str, type: Type, args: tuple[Node, ...], detail: Hashable = None) -> Node:
         """An operation without effects, or an equal one that has already been computed."""
         key = op, type, args, detail
         node = self._expressions.get(key)
@@ -52,18 +56,20 @@ class Builder:
                     scope = arg.scope
         return scope
 
-    def statement(self, op: str, type: Type, args: tuple[Node, ...], detail: Any = None) -> Node:
+    def statement(self, op: str, type: Type, args: tuple[Node, ...], detail: object = None) -> Node:
         """An operation that stays where it is written."""
         node = Node(op, type, args, detail, self.scope)
         self.scope.nodes.append(node)
         return node
 
-    def once(self, key: Any, write: Callable[[], Any]) -> Any:
-        """`write()`, or what it gave for an equal key if that is still at hand."""
-        scope, value = self._remembered.get(key, (None, None))
-        if scope is None or not scope.is_open:
-            value = write()
-            self._remembered[key] = self.scope, value
+    def once(self, key: Hashable, write: Callable[[], Written]) -> Written:
+        """`write()`, or what it gave for an equal key if that is still in scope."""
+        if (remembered := self._remembered.get(key)) is not None:
+            scope, value = remembered
+            if scope.is_open:
+                return value
+        value = write()
+        self._remembered[key] = self.scope, value
         return value
 
     @contextlib.contextmanager
@@ -83,14 +89,18 @@ class Builder:
         self._expressions, self._remembered, self.assumed = outer
 
     def formula(self, write: Callable[..., Node], *args: Node) -> Node:
-        """A call of `write(self, *args)`, whose code is written only once. Its arguments' types must not vary."""
+        """A call of `write(self, *args)`, whose code is written only once.
+
+        So its arguments must have the same types in every call.
+        """
         if all(arg.op == "constant" for arg in args):
             return write(self, *args)
         name = write.__name__.strip("_")
         if name not in self._formulas:
             with self.function() as body:
                 parameters = [Node("parameter", arg.type, (), None, body) for arg in args]
-                self._formulas[name] = Formula(name, body, parameters, write(self, *parameters))
+                result = write(self, *parameters)
+            self._formulas[name] = Formula(name, body, parameters, result)
         formula = self._formulas[name]
         return self.pure("formula", formula.result.type, args, formula)
 
@@ -103,19 +113,20 @@ class Builder:
 
     def load(self, memory: Node, address: Address) -> Node:
         index, offset = address
-        if memory.detail.values is not None and index.op == "constant":
-            return self.constant(memory.type, memory.detail.values[index.detail + offset].item())
+        table = memory.detail.values
+        if table is not None and index.op == "constant":
+            return self.constant(memory.type, table[index.detail + offset].item())
         return self.pure("load", memory.type, (memory, index), offset)
 
     def store(self, buffer: Buffer, address: Address, value: Node) -> None:
         index, offset = address
-        buffer.writers.append(
-            self.statement("store", buffer.type, (value, index), (buffer, offset))
-        )
+        store = self.statement("store", buffer.type, (value, index), (buffer, offset))
+        buffer.writers.append(store)
 
     def copy(self, buffer: Buffer, memory: Node, *, masked: bool) -> None:
-        """Fills a buffer from another. If `masked`, the lanes that are idle here keep their values."""
-        buffer.writers.append(self.statement("copy", buffer.type, (memory,), (buffer, masked)))
+        """Fills a buffer from another. If `masked`, idle lanes keep their values."""
+        copy = self.statement("copy", buffer.type, (memory,), (buffer, masked))
+        buffer.writers.append(copy)
 
     @contextlib.contextmanager
     def _block(self, op: str, block: Block) -> Iterator[Node]:
@@ -128,23 +139,27 @@ class Builder:
     def when(
         self, condition: Node, body: Callable[[], list[Node]], otherwise: Sequence[Node]
     ) -> list[Node]:
-        """`body()` where the condition holds, and `otherwise` elsewhere. The body is skipped if no lane needs it."""
+        """`body()` where the condition holds, and `otherwise` elsewhere.
+
+        The body is skipped if no lane needs it.
+        """
         if condition.op == "constant":
             return body() if condition.detail else list(otherwise)
         assumed = self.assumed
-        self.assumed = assumed | (
-            {condition.args[0]: False} if condition.op == "not" else {condition: True}
-        )
+        if condition.op == "not":
+            self.assumed = assumed | {condition.args[0]: False}
+        else:
+            self.assumed = assumed | {condition: True}
         with self._block("when", Block(Scope(self.scope))) as branch:
             branch.args = (condition,)
             values = body()
         self.assumed = assumed
-        return [
-            value
-            if value is other
-            else self.statement("result", value.type, (branch, value, other))
-            for value, other in zip(values, otherwise, strict=True)
-        ]
+        results = []
+        for value, other in zip(values, otherwise, strict=True):
+            if value is not other:
+                value = self.statement("result", value.type, (branch, value, other))
+            results.append(value)
+        return results
 
     def repeat(
         self,
@@ -155,9 +170,9 @@ class Builder:
         is_interruptible: bool = False,
     ) -> list[Node]:
         """Applies `body(counter, values)` to `first`, `count` times but at least once."""
-        with self._block(
-            "loop", Block(Scope(self.scope, is_loop=True), count, is_interruptible)
-        ) as loop:
+        scope = Scope(self.scope, is_loop=True)
+        block = Block(body=scope, count=count, is_interruptible=is_interruptible)
+        with self._block("loop", block) as loop:
             counter = self.statement("counter", INT64, ())
             carried = [self.statement("carried", value.type, ()) for value in first]
             following = body(counter, carried)
@@ -166,10 +181,9 @@ class Builder:
     def iterate(
         self, body: Callable[[list[Node]], tuple[list[Node], Node]], first: Sequence[Node]
     ) -> list[Node]:
-        """Applies `body` to `first` at least once. It returns the next values, and whether to go on."""
-        with self._block(
-            "loop", Block(Scope(self.scope, is_loop=True), is_interruptible=True)
-        ) as loop:
+        """Applies `body` to `first` at least once. It returns new values, and whether to go on."""
+        block = Block(body=Scope(self.scope, is_loop=True), is_interruptible=True)
+        with self._block("loop", block) as loop:
             carried = [self.statement("carried", value.type, ()) for value in first]
             following, goes_on = body(carried)
             loop.args = (goes_on,)
@@ -181,7 +195,8 @@ class Builder:
         results = []
         for node, start, after in zip(carried, first, following, strict=True):
             node.args = loop, start, after
-            results.append(
-                start if after is node else self.statement("result", node.type, (loop, node))
-            )
+            if after is node:  # The loop leaves it as it is.
+                results.append(start)
+            else:
+                results.append(self.statement("result", node.type, (loop, node)))
         return results

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ._emit import emit
@@ -14,44 +15,64 @@ from ._memory import ALIGNMENT, lay_out
 from ._program import FLOAT64, Buffer, Program
 from ._threads import LEAST_STACK, MOST_STACK, on_threads
 
-# Each thread takes about so many turns, so that all end together although some cases are slower than others.
+# Each thread takes about so many turns, so that all end together although some cases are slower
+# than others.
 _TURNS = 8
+_SLOTS_PER_VALUE = 2  # The stack has room for every value to leave its register twice over.
+_MEGABYTE = 2**20
+_STOP_FLAG = 0  # Its place in scratch memory. Every loop that may be long looks at it.
+
+Argument = np.ndarray | jax.Array
 
 
 class _Slot(NamedTuple):
-    """An argument or a result, and where the program keeps it. One that is not used has no elements there."""
+    """An argument or a result, and where the program keeps it."""
 
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
     offset: int
-    elements: int
+    elements: int  # Zero for one that is not used.
 
 
 def _slots(buffers: list[Buffer], shapes: list[tuple[int, ...]]) -> tuple[_Slot, ...]:
-    pairs = zip(buffers, shapes, strict=True)
     return tuple(
-        _Slot(shape, buffer.type.dtype, buffer.offset, buffer.size * buffer.is_live)
-        for buffer, shape in pairs
+        _Slot(
+            shape=shape,
+            dtype=buffer.type.dtype,
+            offset=buffer.offset,
+            elements=buffer.size if buffer.is_live else 0,
+        )
+        for buffer, shape in zip(buffers, shapes, strict=True)
     )
 
 
 def _new_scratch(size: int) -> np.ndarray:
     block = np.empty(size + ALIGNMENT, np.uint8)
-    scratch = block[-block.ctypes.data % ALIGNMENT :][:size]
-    scratch[0] = 0
+    padding = -block.ctypes.data % ALIGNMENT
+    scratch = block[padding : padding + size]
+    scratch[_STOP_FLAG] = 0
     return scratch
 
 
 def _stack_bytes(program: Program, lanes: int) -> int:
-    """Enough for every value to leave its register twice over. Only what is touched takes memory."""
-    values = sum(1 for function in (program.main, *program.functions) for _ in function.body.walk())
-    megabytes = 2 * values * lanes * FLOAT64.dtype.itemsize // 2**20
-    return min(LEAST_STACK + megabytes * 2**20, MOST_STACK)
+    """A generous size for the stack, of which only what is touched takes memory."""
+    n_values = sum(1 for _ in program.walk())
+    slot_bytes = lanes * FLOAT64.dtype.itemsize
+    megabytes = _SLOTS_PER_VALUE * n_values * slot_bytes // _MEGABYTE
+    return min(LEAST_STACK + megabytes * _MEGABYTE, MOST_STACK)
+
+
+def _divided_up(count: int, divisor: int) -> int:
+    """The quotient, rounded up."""
+    return -(-count // divisor)
 
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """Machine code, with all that is needed to call it. Random keys go in and out as `as_numbers` gives them."""
+    """Machine code, with all that is needed to call it.
+
+    Random keys go in and out as `as_numbers` gives them.
+    """
 
     lanes: int
     is_optimised: bool
@@ -63,7 +84,7 @@ class Kernel:
     inputs: tuple[_Slot, ...]
     outputs: tuple[_Slot, ...]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
@@ -74,62 +95,72 @@ class Kernel:
     def _tables(self) -> np.ndarray:
         return np.frombuffer(self.tables, np.uint8).copy()
 
-    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+    def __call__(self, *arguments: Argument) -> list[np.ndarray]:
         """The results of one case."""
         work = _Work(self, arguments, ())
         self._run([lambda scratch: work.run(scratch, 0, 1)])
         return work.results
 
-    def map(self, arguments: Sequence[Any], threads: int) -> list[np.ndarray]:
+    def map(self, arguments: Sequence[Argument], threads: int) -> list[np.ndarray]:
         """The results for each row of the arguments, of which there is at least one."""
         count = len(arguments[0])
         work = _Work(self, arguments, (count,))
-        groups = -(-count // self.lanes)
+        groups = _divided_up(count, self.lanes)
         threads = min(threads, groups)
-        turn = -(-groups // (threads * _TURNS)) * self.lanes
-        starts = iter(range(0, count, turn))
+        cases_per_turn = _divided_up(groups, threads * _TURNS) * self.lanes
+        starts = iter(range(0, count, cases_per_turn))  # All threads draw from it.
 
         def take_turns(scratch: np.ndarray) -> None:
             for start in starts:
-                if not scratch[0]:
-                    work.run(scratch, start, min(start + turn, count))
+                if not scratch[_STOP_FLAG]:
+                    work.run(scratch, start, min(start + cases_per_turn, count))
 
         self._run([take_turns] * threads)
         return work.results
 
     def _run(self, tasks: list[Callable[[np.ndarray], None]]) -> None:
-        """Gives each task a thread and scratch memory. Ctrl-C stops them within one pass of a loop."""
+        """Gives each task a thread and scratch memory. Ctrl-C stops them within a loop's pass."""
         blocks = [_new_scratch(self.scratch_bytes) for _ in tasks]
         try:
             on_threads(list(map(functools.partial, tasks, blocks)), self.stack_bytes)
         finally:
             for scratch in blocks:
-                scratch[0] = 1  # Every loop that may be long looks at this flag.
+                scratch[_STOP_FLAG] = 1
+
+
+def _as_input(argument: Argument, slot: _Slot, batch: tuple[int, ...]) -> np.ndarray:
+    is_key = not isinstance(argument.dtype, np.dtype)
+    numbers = as_numbers(argument, argument.dtype if is_key else slot.dtype)
+    expected = batch + slot.shape
+    if argument.shape != expected:
+        raise ValueError(
+            f"an argument has the wrong shape: expected {expected}, got {argument.shape}"
+        )
+    return numbers
 
 
 class _Work:
     """The arrays of one call. It keeps them alive for as long as any thread may touch them."""
 
-    def __init__(self, kernel: Kernel, arguments: Sequence[Any], batch: tuple[int, ...]) -> None:
-        self._kernel, self._entry = kernel, kernel.code.entry
-        inputs = []
-        for argument, slot in zip(arguments, kernel.inputs, strict=True):
-            if slot.elements:
-                is_key = not isinstance(argument.dtype, np.dtype)
-                inputs.append(
-                    (as_numbers(argument, argument.dtype if is_key else slot.dtype), slot)
-                )
-                if argument.shape != batch + slot.shape:
-                    raise ValueError(
-                        f"an argument has the wrong shape: expected {batch + slot.shape}, got {argument.shape}"
-                    )
+    def __init__(
+        self, kernel: Kernel, arguments: Sequence[Argument], batch: tuple[int, ...]
+    ) -> None:
+        self._kernel = kernel
+        self._entry = kernel.code.entry
+        inputs = [
+            (_as_input(argument, slot, batch), slot)
+            for argument, slot in zip(arguments, kernel.inputs, strict=True)
+            if slot.elements
+        ]
         self.results = [np.empty(batch + slot.shape, slot.dtype) for slot in kernel.outputs]
         outputs = [
             (array, slot)
             for array, slot in zip(self.results, kernel.outputs, strict=True)
             if slot.elements
         ]
-        self._arrays, self._counts = inputs + outputs, (len(inputs), len(outputs))
+        self._arrays = inputs + outputs
+        self._counts = len(inputs), len(outputs)
+        # The four integers by which `_runtime` knows an array.
         rows = [
             (array.ctypes.data, slot.offset, slot.elements, array.itemsize)
             for array, slot in self._arrays

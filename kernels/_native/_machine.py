@@ -1,4 +1,7 @@
-"""Turns LLVM's text into machine code, and loads it. Only this module imports llvmlite, and lazily."""
+"""Turns LLVM's text into machine code, and loads it.
+
+Only this module imports llvmlite, and lazily.
+"""
 
 import ctypes
 import functools
@@ -10,8 +13,11 @@ from ._program import UnsupportedError
 from ._runtime import ENTRY
 
 _LOCK = threading.RLock()  # A target machine compiles one module at a time.
-# The scratch memory, the tables and the arrays; how many are inputs and outputs; the first case and the last.
+# The scratch memory, the tables and the arrays; how many are inputs and outputs; the first case and
+# the last.
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 4)
+_AVX512_LANES = 8  # The doubles in one register.
+_OTHER_LANES = 4  # The doubles in one or two narrower registers.
 
 
 @functools.cache
@@ -37,8 +43,9 @@ def processor() -> tuple[str, str]:
 
 
 def host_lanes() -> int:
-    """How many cases run side by side: the doubles in one AVX-512 register, or else in one or two narrower ones."""
-    return 8 if "+avx512f" in processor()[1].split(",") else 4
+    """How many cases run side by side."""
+    _, features = processor()
+    return _AVX512_LANES if "+avx512f" in features.split(",") else _OTHER_LANES
 
 
 def _target_machine(optimise: bool) -> Any:
@@ -48,7 +55,10 @@ def _target_machine(optimise: bool) -> Any:
 
 
 def assemble(text: str, *, optimise: bool, vectorise: bool = False) -> bytes:
-    """An object file. A program is already simplified, so `optimise` is about instructions and registers only."""
+    """An object file.
+
+    A program is already simplified, so `optimise` is about instructions and registers only.
+    """
     llvm = _llvm()
     with (
         _LOCK,
@@ -59,12 +69,10 @@ def assemble(text: str, *, optimise: bool, vectorise: bool = False) -> bytes:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         if vectorise:
             options = llvm.create_pipeline_tuning_options(speed_level=1)
+            options.loop_vectorization = True
             # Unrolling would double the time to compile, and gain nothing.
-            options.loop_vectorization, options.loop_interleaving, options.loop_unrolling = (
-                True,
-                False,
-                False,
-            )
+            options.loop_interleaving = False
+            options.loop_unrolling = False
             with (
                 llvm.create_pass_builder(machine, options) as passes,
                 passes.getModulePassManager() as manager,
@@ -75,11 +83,12 @@ def assemble(text: str, *, optimise: bool, vectorise: bool = False) -> bytes:
 
 @functools.cache
 def _link(name: str) -> None:
-    """Makes a function of the C library known. LLVM would end the process over one that it cannot find."""
+    """Makes a C function known. LLVM would end the process over one that it cannot find."""
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     if not hasattr(library, name):
         raise UnsupportedError(f"the C library lacks `{name}`")
-    _llvm().add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+    address = ctypes.cast(getattr(library, name), ctypes.c_void_p)
+    _llvm().add_symbol(name, address.value)
 
 
 class MachineCode:

@@ -1,8 +1,9 @@
 """Gives each buffer its place.
 
-A call works in one block of scratch memory that the caller provides, and keeps no array on the stack. Buffers that
-are never needed at the same time share a place, which keeps the block within the processor's caches. Each element
-takes one slot for each lane. Constant tables lie in a second block, once for all lanes and threads.
+A call works in one block of scratch memory that the caller provides, and keeps no array on the
+stack. Buffers that are never needed at the same time share a place, which keeps the block within
+the processor's caches. Each element takes one slot for each lane. Constant tables lie in a second
+block, once for all lanes and threads.
 """
 
 import collections
@@ -20,6 +21,10 @@ class Layout(NamedTuple):
     tables: bytes
 
 
+# For a copy that is made in place, the buffer whose memory it takes over.
+_Originals = dict[Buffer, Buffer]
+
+
 def _aligned(size: int) -> int:
     return -(-size // ALIGNMENT) * ALIGNMENT
 
@@ -29,7 +34,9 @@ def touched_by(node: Node) -> list[Buffer]:
         return [node.args[0].detail]
     if node.op == "store":
         return [node.detail[0]]
-    return [node.detail[0], node.args[0].detail] if node.op == "copy" else []
+    if node.op == "copy":
+        return [node.detail[0], node.args[0].detail]
+    return []
 
 
 def _touched_within(node: Node) -> set[Buffer]:
@@ -37,52 +44,65 @@ def _touched_within(node: Node) -> set[Buffer]:
     return {buffer for inner in nodes for buffer in touched_by(inner)}
 
 
-def _find_homes(scope: Scope, lanes: int, homes: dict[Buffer, Buffer]) -> None:
-    """Lets a copy live in its original, if that is not read again before it is overwritten.
+def _uses_in(scope: Scope) -> dict[Buffer, list[int]]:
+    """For each buffer, the positions of the scope's nodes that touch it."""
+    uses = collections.defaultdict(list)
+    for position, node in enumerate(scope.nodes):
+        for buffer in _touched_within(node):
+            uses[buffer].append(position)
+    return uses
 
-    JAX changes one element by making a new array. Without this, filling an array in a loop would take quadratic time.
+
+def _find_copies_in_place(scope: Scope, lanes: int, originals: _Originals) -> None:
+    """Lets a copy take its original's memory, if that is not read again before it is overwritten.
+
+    JAX changes one element by making a new array. Without this, filling an array in a loop would
+    take quadratic time.
     """
-    moments: dict[Buffer, list[int]] = collections.defaultdict(
-        list
-    )  # At which each is touched in this scope.
-    if any(node.op == "copy" for node in scope.nodes):
-        for moment, node in enumerate(scope.nodes):
-            for buffer in _touched_within(node):
-                moments[buffer].append(moment)
+    has_copies = any(node.op == "copy" for node in scope.nodes)
+    uses = _uses_in(scope) if has_copies else {}
 
     def is_free(original: Buffer, first: int, last: int) -> bool:
-        next_use = min((moment for moment in moments[original] if moment > first), default=None)
+        """Whether the original's memory may be changed from one position to the other."""
+        later_uses = (position for position in uses[original] if position > first)
+        next_use = min(later_uses, default=None)
         if next_use is None:
             return original.scope is scope
         use = scope.nodes[next_use]
-        if (
-            use.op != "copy"
-            or use.detail[0] is not original
-            or homes.get(use.args[0].detail) is original
-        ):
+        if use.op != "copy":
             return False
-        keeps_idle_lanes = use.detail[1] and lanes > 1
-        return last <= next_use and not keeps_idle_lanes
+        target, is_masked = use.detail
+        source = use.args[0].detail
+        is_overwritten = target is original and originals.get(source) is not original
+        keeps_idle_lanes = is_masked and lanes > 1
+        return is_overwritten and last <= next_use and not keeps_idle_lanes
 
-    for moment, node in enumerate(scope.nodes):
+    for position, node in enumerate(scope.nodes):
         if node.op in ("loop", "when"):
-            _find_homes(node.detail.body, lanes, homes)
+            _find_copies_in_place(node.detail.body, lanes, originals)
         elif node.op == "copy":
-            copy, source = node.detail[0], node.args[0].detail
+            copy, _ = node.detail
+            source = node.args[0].detail
             # A buffer of an outer scope stands for itself here, wherever that scope has put it.
-            original = homes.get(source, source) if source.scope is scope else source
-            is_new = copy.scope is scope and moments[copy][0] == moment
-            if (
-                is_new
-                and original.scope is not None
-                and is_free(original, moment, moments[copy][-1])
-            ):
-                homes[copy] = original
-                moments[original] += moments[copy]
+            original = originals.get(source, source) if source.scope is scope else source
+            is_new = copy.scope is scope and uses[copy][0] == position
+            is_temporary = original.scope is not None
+            if is_new and is_temporary and is_free(original, position, uses[copy][-1]):
+                originals[copy] = original
+                uses[original] += uses[copy]
 
 
-def _lifetimes(body: Scope, homes: dict[Buffer, Buffer]) -> list[tuple[Buffer, list[int]]]:
-    """The first and the last moment at which each buffer is needed, in order. A loop needs its buffers throughout."""
+def _original_of(buffer: Buffer, originals: _Originals) -> Buffer:
+    while buffer in originals:
+        buffer = originals[buffer]
+    return buffer
+
+
+def _lifetimes(body: Scope, originals: _Originals) -> list[tuple[Buffer, list[int]]]:
+    """The first and the last moment at which each buffer is needed, in order.
+
+    A loop needs its buffers throughout.
+    """
     lifetimes: dict[Buffer, list[int]] = {}
     clock = itertools.count()
 
@@ -91,10 +111,12 @@ def _lifetimes(body: Scope, homes: dict[Buffer, Buffer]) -> list[tuple[Buffer, l
         outer: dict[Buffer, None] = {}
         for node in scope.nodes:
             began = next(clock)
-            touched = visit(node.detail.body) if node.op in ("loop", "when") else touched_by(node)
-            for buffer in (_home_of(buffer, homes) for buffer in touched):
+            has_body = node.op in ("loop", "when")
+            for touched in visit(node.detail.body) if has_body else touched_by(node):
+                buffer = _original_of(touched, originals)
                 if buffer.scope is scope or scope is body:
-                    lifetimes.setdefault(buffer, [began, 0])[1] = next(clock)
+                    lifetime = lifetimes.setdefault(buffer, [began, 0])
+                    lifetime[1] = next(clock)
                 else:
                     outer[buffer] = None
         return list(outer)
@@ -103,45 +125,57 @@ def _lifetimes(body: Scope, homes: dict[Buffer, Buffer]) -> list[tuple[Buffer, l
     return sorted(lifetimes.items(), key=lambda item: item[1])
 
 
-def _home_of(buffer: Buffer, homes: dict[Buffer, Buffer]) -> Buffer:
-    while buffer in homes:
-        buffer = homes[buffer]
-    return buffer
+def _bytes_of(buffer: Buffer, lanes: int) -> int:
+    return _aligned(buffer.size * lanes * buffer.type.dtype.itemsize)
+
+
+def _place_temporaries(lifetimes: list[tuple[Buffer, list[int]]], lanes: int, end: int) -> int:
+    """Places one function's buffers from the offset `end` on, and returns the new end.
+
+    A buffer takes the place of an earlier one of its size, once that is no longer needed.
+    """
+    free: dict[int, list[int]] = collections.defaultdict(list)  # Offsets, by size.
+    in_use: list[tuple[int, int, int]] = []  # A heap of the last moment, the size and the offset.
+    for buffer, (first, last) in lifetimes:
+        if buffer.scope is None:
+            continue
+        while in_use and in_use[0][0] < first:
+            _, size, offset = heapq.heappop(in_use)
+            free[size].append(offset)
+        size = _bytes_of(buffer, lanes)
+        if free[size]:
+            buffer.offset = free[size].pop()
+        else:
+            buffer.offset = end
+            end += size
+        heapq.heappush(in_use, (last, size, buffer.offset))
+    return end
+
+
+def _place_tables(tables: dict[Buffer, bytes]) -> bytes:
+    """Places the tables one after another, and returns the block that holds them."""
+    block = bytearray()
+    for buffer, contents in tables.items():
+        buffer.offset = len(block)
+        block += contents.ljust(_aligned(len(contents)), b"\0")
+    return bytes(block)
 
 
 def lay_out(program: Program, lanes: int) -> Layout:
-    """Sets every `Buffer.offset`. The first line of scratch memory is left for the flag that stops a call."""
-    end, tables = ALIGNMENT, {}
-
-    def size_of(buffer: Buffer) -> int:
-        return _aligned(buffer.size * lanes * buffer.type.dtype.itemsize)
-
+    """Sets every `Buffer.offset`."""
+    end = ALIGNMENT  # The first cache line is left for the flag that stops a call.
+    tables = {}
     for function in (*program.functions, program.main):
         for buffer in (*function.parameters, *function.results):
-            buffer.offset, end = end, end + size_of(buffer)
-        free: dict[int, list[int]] = collections.defaultdict(list)  # Offsets, by size.
-        in_use: list[tuple[int, int, int]] = []  # The last moment, the size and the offset.
-        homes: dict[Buffer, Buffer] = {}
-        _find_homes(function.body, lanes, homes)
-        for buffer, (first, last) in _lifetimes(function.body, homes):
+            buffer.offset = end
+            end += _bytes_of(buffer, lanes)
+        originals: _Originals = {}
+        _find_copies_in_place(function.body, lanes, originals)
+        lifetimes = _lifetimes(function.body, originals)
+        end = _place_temporaries(lifetimes, lanes, end)
+        for copy in originals:
+            copy.offset = _original_of(copy, originals).offset
+        for buffer, _ in lifetimes:
             if buffer.values is not None:
                 tables[buffer] = buffer.values.tobytes()
-            if buffer.scope is None:
-                continue
-            while in_use and in_use[0][0] < first:
-                _, size, offset = heapq.heappop(in_use)
-                free[size].append(offset)
-            size = size_of(buffer)
-            if not free[size]:
-                free[size].append(end)
-                end += size
-            buffer.offset = free[size].pop()
-            heapq.heappush(in_use, (last, size, buffer.offset))
-        for buffer in homes:
-            buffer.offset = _home_of(buffer, homes).offset
-
-    joined = bytearray()
-    for buffer, contents in tables.items():
-        buffer.offset = len(joined)
-        joined += contents.ljust(_aligned(len(contents)), b"\0")
-    return Layout(end, bytes(joined))
+    return Layout(scratch_bytes=end, tables=_place_tables(tables))

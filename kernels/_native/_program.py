@@ -1,17 +1,18 @@
 """The scalar program: operations on single numbers, in nested scopes.
 
-Every value is computed once and never changes. A node's `args` are all that it depends on, control flow included,
-so the later stages can walk the program without knowing each operation.
+Every value is computed once and never changes. A node's `args` are all that it depends on, control
+flow included, so the later stages can walk the program without knowing each operation.
 """
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, final
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 
 class UnsupportedError(Exception):
@@ -31,24 +32,23 @@ class Type:
 def _new_type(name: str) -> Type:
     dtype = np.dtype(name)
     bits = 8 * dtype.itemsize
-    return Type(
-        dtype,
-        dtype.kind,
-        bits,
-        {"float64": "double", "float32": "float", "bool": "i1"}.get(name, f"i{bits}"),
-    )
+    llvm = _LLVM_NAMES.get(name, f"i{bits}")
+    return Type(dtype=dtype, kind=dtype.kind, bits=bits, llvm=llvm)
 
 
+_LLVM_NAMES = {"float64": "double", "float32": "float", "bool": "i1"}
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _TYPES = {name: _new_type(name) for name in ("bool", "float32", "float64", *_INTEGERS)}
-BOOL, FLOAT64, INT64, UINT32, UINT64 = (
-    _TYPES[name] for name in ("bool", "float64", "int64", "uint32", "uint64")
-)
+BOOL = _TYPES["bool"]
+FLOAT64 = _TYPES["float64"]
+INT64 = _TYPES["int64"]
+UINT32 = _TYPES["uint32"]
+UINT64 = _TYPES["uint64"]
 
 
 @functools.cache
-def type_of(dtype: Any) -> Type:
-    """The type that holds a JAX dtype. A random key's two words share one integer, and so move as one."""
+def type_of(dtype: DTypeLike) -> Type:
+    """The type that holds a JAX dtype. A random key's two words share one integer."""
     if str(dtype) == "key<fry>":
         return UINT64
     if dtype == jax.dtypes.float0 or str(dtype) not in _TYPES:
@@ -92,6 +92,7 @@ class Scope:
 _numbers = itertools.count()
 
 
+@final
 class Node:
     """One operation, and its value.
 
@@ -100,7 +101,7 @@ class Node:
     | `constant` | | The number |
     | `add`, `lt`, `select`, ... | The operands | |
     | `library`, `formula` | The operands | The C function's name, or the `Formula` |
-    | `memory` | The call that filled it, if any | The `Buffer`, whose present contents it stands for |
+    | `memory` | The call that filled it, if any | The `Buffer`, for its present contents |
     | `load` | Memory, index | A constant offset |
     | `store` | Value, index | The buffer and a constant offset |
     | `copy` | Memory | The buffer to fill, and whether idle lanes must keep their values |
@@ -115,16 +116,16 @@ class Node:
     __slots__ = ("args", "detail", "is_live", "number", "op", "scope", "type", "varies")
 
     def __init__(
-        self, op: str, type: Type, args: tuple["Node", ...], detail: Any, scope: Scope
+        self, op: str, type: Type, args: tuple["Node", ...], detail: object, scope: Scope
     ) -> None:
         self.op = op
         self.type = type
         self.args = args
-        self.detail = detail
+        self.detail: Any = detail
         self.scope = scope
         self.number = next(_numbers)
-        self.is_live = False
-        self.varies = False
+        self.is_live = False  # Whether the outputs need it; set by `_prune`.
+        self.varies = False  # Whether it may differ between the lanes; set by `_lanes`.
 
 
 @dataclasses.dataclass(eq=False)
@@ -182,3 +183,8 @@ class Program:
     functions: list[Function]  # Those that `main` calls, directly or not.
     input_shapes: list[tuple[int, ...]]
     output_shapes: list[tuple[int, ...]]
+
+    def walk(self) -> Iterator[Node]:
+        """The nodes of all its functions."""
+        functions = self.main, *self.functions
+        return itertools.chain.from_iterable(function.body.walk() for function in functions)

@@ -1,4 +1,7 @@
-"""Removes all that the outputs do not need: single elements, values that a loop carries, whole loops and calls."""
+"""Removes all that the outputs do not need.
+
+That may be a single element, a value that a loop carries, or a whole loop or call.
+"""
 
 import dataclasses
 
@@ -21,16 +24,20 @@ def _mark_live(outputs: list[Buffer]) -> None:
             continue
         node.is_live = True
         waiting.extend(node.args)
-        if node.scope.owner is not None and not node.scope.owner.is_live:
-            waiting.append(node.scope.owner)
+        owner = node.scope.owner
+        if owner is not None and not owner.is_live:
+            waiting.append(owner)
         if node.op == "memory":
             need(node.detail)
         elif node.op == "call":
             # An argument is needed once both this call and the function's parameter are.
-            for passed in node.detail[1]:
-                (waiting if passed.alias_of.is_live else passed.alias_of.writers).extend(
-                    passed.writers
-                )
+            _, arguments = node.detail
+            for argument in arguments:
+                parameter = argument.alias_of
+                if parameter.is_live:
+                    waiting.extend(argument.writers)
+                else:
+                    parameter.writers.extend(argument.writers)
 
 
 def _sweep(scope: Scope) -> None:
@@ -44,6 +51,5 @@ def prune(program: Program) -> Program:
     _mark_live(program.main.results)
     for function in (program.main, *program.functions):
         _sweep(function.body)
-    return dataclasses.replace(
-        program, functions=[function for function in program.functions if function.body.nodes]
-    )
+    not_empty = [function for function in program.functions if function.body.nodes]
+    return dataclasses.replace(program, functions=not_empty)

@@ -1,19 +1,20 @@
-"""Looks a jaxpr over before it is expanded: which equations matter, whether all are known, and how large they get."""
+"""Looks a jaxpr over before it is expanded.
+
+It finds which equations matter, whether all of them have a rule, and how large they get.
+"""
 
 import collections
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from ._program import UnsupportedError, type_of
-from ._rules import REARRANGEMENTS, RULES
+from ._program import UnsupportedError
+from ._rules import REARRANGEMENTS, RULES, Callee, form_of, shape_of
 
-_ELIMINATION_OVERHEAD = (
-    16  # About how many times LAPACK's work the plain loops of `_rules._matrices` take.
-)
+# About how many times LAPACK's work the plain loops of `_rules._matrices` take.
+_ELIMINATION_OVERHEAD = 16
 _LOOP_SIZE = 25  # In instructions, about that of a nest of loops over a large array.
 
 
@@ -24,7 +25,8 @@ class Style:
     Attributes:
         small_array: The most elements of an array that becomes scalars.
         short_loop: The most instructions of a counted loop that is written out.
-        shared_function: From so many instructions, a jaxpr that is called in several places is written only once.
+        shared_function: From so many instructions, a jaxpr that is called in several places is
+            written only once.
     """
 
     small_array: int
@@ -58,74 +60,82 @@ class Plan:
     has_loops: bool
 
 
-def _called(equation: JaxprEqn) -> Iterator[Any]:
-    if equation.primitive.name == "custom_linear_solve":
+def without_constants(callee: Callee) -> Jaxpr:
+    jaxpr = getattr(callee, "jaxpr", callee)  # In jax 0.12 the two classes are one.
+    assert isinstance(jaxpr, Jaxpr)
+    return jaxpr
+
+
+def _called(equation: JaxprEqn) -> Iterator[Callee]:
+    name = equation.primitive.name
+    if name == "custom_linear_solve":
         yield equation.params["jaxprs"].solve
         return
     for setting in equation.params.values():
-        for candidate in (
-            setting if type(setting) is tuple and equation.primitive.name == "cond" else (setting,)
-        ):
+        are_branches = name == "cond" and type(setting) is tuple
+        for candidate in setting if are_branches else (setting,):
             if isinstance(getattr(candidate, "jaxpr", candidate), Jaxpr):
                 yield candidate
 
 
-def _operations(equation: Any) -> int:
-    name, elements = equation.primitive.name, math.prod(equation.outvars[0].aval.shape)
+def _operations(equation: JaxprEqn) -> int:
+    name = equation.primitive.name
+    elements = math.prod(shape_of(equation.outvars[0]))
     if name == "dot_general":
+        left_shape = shape_of(equation.invars[0])
         summed, _ = equation.params["dimension_numbers"][0]
-        return elements * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        return elements * math.prod(left_shape[axis] for axis in summed)
     if name in ("lu", "cholesky", "triangular_solve", "sort"):
-        return (
-            _ELIMINATION_OVERHEAD
-            * elements
-            * equation.invars[0].aval.shape[equation.params.get("dimension", -1)]
-        )
-    return (
-        math.prod(equation.invars[0].aval.shape)
-        if name.startswith(("reduce_", "arg"))
-        else elements
-    )
+        axis = equation.params.get("dimension", -1)
+        length = shape_of(equation.invars[0])[axis]
+        return _ELIMINATION_OVERHEAD * elements * length
+    if name.startswith(("reduce_", "arg")):
+        return math.prod(shape_of(equation.invars[0]))
+    return elements
 
 
-def _check(equation: Any) -> None:
+def _check(equation: JaxprEqn) -> None:
     name = equation.primitive.name
     if "callback" in name or name == "debug_print":
         raise UnsupportedError("it calls back to Python")
     if name not in RULES:
         raise UnsupportedError(f"it uses the primitive `{name}`")
     for variable in equation.outvars:
-        type_of(variable.aval.dtype)
+        form_of(variable)  # It refuses a type that native code lacks.
 
 
 class Survey:
-    """The plans of a program and of all that it calls. It raises `UnsupportedError` for what cannot be expanded.
+    """The plans of a program and of all that it calls.
+
+    It raises `UnsupportedError` for what cannot be expanded.
 
     Attributes:
         functions: The plans to write once and call.
         size: An estimate of the instructions in all.
     """
 
-    def __init__(self, jaxpr: Any, style: Style) -> None:
+    def __init__(self, jaxpr: ClosedJaxpr, style: Style) -> None:
         if jaxpr.effects:
             raise UnsupportedError("it calls back to Python, or has another effect")
         self.jaxpr, self.style = jaxpr, style
-        self._plans: dict[Any, Plan] = {}
+        self._plans: dict[Callee, Plan] = {}
         self._calls: collections.Counter[Plan] = collections.Counter()
         self.main = self.plan(jaxpr)
         self.size = self._count(self.main)
         self.functions = {plan for plan, calls in self._calls.items() if calls > 1}
 
-    def plan(self, closed: Any) -> Plan:
-        if closed not in self._plans:
-            self._plans[closed] = self._new_plan(getattr(closed, "jaxpr", closed))
-        return self._plans[closed]
+    def plan(self, callee: Callee) -> Plan:
+        if callee not in self._plans:
+            self._plans[callee] = self._new_plan(without_constants(callee))
+        return self._plans[callee]
 
     def _new_plan(self, jaxpr: Jaxpr) -> Plan:
-        plan = Plan([], set(), [], own_size=0, size=0, heaviest=0, has_loops=False)
+        plan = Plan(
+            equations=[], reused=set(), inner=[], own_size=0, size=0, heaviest=0, has_loops=False
+        )
         needed: set[Var] = set()
 
-        def read(atoms: Any) -> None:
+        def read(atoms: Sequence[Var | Literal]) -> None:
             for atom in atoms:
                 if isinstance(atom, Var):
                     (plan.reused if atom in needed else needed).add(atom)
@@ -160,4 +170,6 @@ class Survey:
         if plan.size < self.style.shared_function:
             return plan.size
         self._calls[plan] += 1
-        return plan.own_size + sum(map(self._count, plan.inner)) if self._calls[plan] == 1 else 0
+        if self._calls[plan] > 1:
+            return 0
+        return plan.own_size + sum(map(self._count, plan.inner))

@@ -6,9 +6,12 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 LEAST_STACK, MOST_STACK = 8 * 2**20, 255 * 2**20  # Linux's default, and Python's limit on Windows.
+_POLL_SECONDS = 0.1  # So long a Ctrl-C or a cancellation may go unnoticed.
 _STACK_LOCK = threading.Lock()  # Python has one setting for the stack of every new thread.
 _cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
     "cancelled", default=None
@@ -17,7 +20,7 @@ _cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.Context
 
 @contextlib.contextmanager
 def cancelled_by(event: threading.Event) -> Iterator[None]:
-    """For a caller that Ctrl-C cannot reach, such as an executor's thread. The event then ends its waiting."""
+    """Lets the event end the waiting of a caller that Ctrl-C cannot reach, as in an executor."""
     token = _cancelled.set(event)
     try:
         yield
@@ -27,7 +30,9 @@ def cancelled_by(event: threading.Event) -> Iterator[None]:
 
 def count_cores() -> int:
     """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _started(thread: threading.Thread) -> bool:
@@ -38,7 +43,9 @@ def _started(thread: threading.Thread) -> bool:
     return True
 
 
-def on_threads(tasks: Sequence[Callable[[], Any]], stack_bytes: int = LEAST_STACK) -> list[Any]:
+def on_threads(
+    tasks: Sequence[Callable[[], Result]], stack_bytes: int = LEAST_STACK
+) -> list[Result]:
     """The results of the tasks. If the wait is interrupted, they go on in the background."""
     results: list[Any] = [None] * len(tasks)
     errors: list[BaseException] = []
@@ -61,9 +68,10 @@ def on_threads(tasks: Sequence[Callable[[], Any]], stack_bytes: int = LEAST_STAC
             threading.stack_size(usual_stack)
     for worker in refused:
         worker.run()
-    # A `join` that is interrupted can mark a running thread as ended, and on Windows Ctrl-C ends no wait.
+    # A `join` that is interrupted can mark a running thread as ended, and on Windows Ctrl-C ends no
+    # wait.
     for _ in workers:
-        while not finished.acquire(timeout=0.1):
+        while not finished.acquire(timeout=_POLL_SECONDS):
             if (cancelled := _cancelled.get()) is not None and cancelled.is_set():
                 raise CancelledError
     if errors:

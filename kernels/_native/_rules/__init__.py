@@ -1,7 +1,7 @@
-"""How each primitive of JAX becomes scalar code. One that is missing here sends its program to XLA."""
+"""How each primitive of JAX becomes scalar code. One that has no rule sends its program to XLA."""
 
 from . import _control, _elementwise, _indexing, _matrices, _random, _reductions, _shapes
-from ._context import Context, Rule
+from ._context import Callee, Context, Form, Rule, Variable, form_of, forms, shape_of
 
 RULES: dict[str, Rule] = {
     **_control.RULES,
@@ -14,4 +14,14 @@ RULES: dict[str, Rule] = {
 }
 REARRANGEMENTS = frozenset(_shapes.RULES)
 
-__all__ = ["REARRANGEMENTS", "RULES", "Context"]
+__all__ = [
+    "REARRANGEMENTS",
+    "RULES",
+    "Callee",
+    "Context",
+    "Form",
+    "Variable",
+    "form_of",
+    "forms",
+    "shape_of",
+]

@@ -3,11 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jrto.kernels._native._arithmetic import Arithmetic
 from jrto.kernels._native._arrays import Arrays, Shape, Value
 from jrto.kernels._native._program import Type, type_of
+
+# Some primitives hold their jaxpr with its constants, and others without.
+Callee = ClosedJaxpr | Jaxpr
+Form = tuple[Shape, Type]
+
+
+class Variable(Protocol):
+    """A variable or a literal of a jaxpr. JAX's own types do not tell that it has a shape."""
+
+    aval: Any
 
 
 class Context(Protocol):
@@ -16,13 +26,13 @@ class Context(Protocol):
     code: Arithmetic
     arrays: Arrays
 
-    def call(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
+    def call(self, jaxpr: Callee, arguments: Sequence[Value]) -> list[Value]:
         """The results of a jaxpr."""
 
-    def is_short(self, jaxpr: Any, repeats: int) -> bool:
+    def is_short(self, jaxpr: Callee, repeats: int) -> bool:
         """Whether a loop's body is worth writing out so many times."""
 
-    def is_trivial(self, jaxpr: Any) -> bool:
+    def is_trivial(self, jaxpr: Callee) -> bool:
         """Whether a branch costs less to compute than to skip."""
 
 
@@ -30,10 +40,19 @@ class Context(Protocol):
 Rule = Callable[..., Any]
 
 
-def result_form(equation: JaxprEqn) -> tuple[Shape, Type]:
+def shape_of(variable: Variable) -> Shape:
+    return variable.aval.shape
+
+
+def form_of(variable: Variable) -> Form:
+    aval = variable.aval
+    return aval.shape, type_of(aval.dtype)
+
+
+def result_form(equation: JaxprEqn) -> Form:
     aval: Any = equation.outvars[0].aval
     return aval.shape, type_of(aval.dtype)
 
 
-def forms(variables: Sequence[Any]) -> list[tuple[Shape, Type]]:
-    return [(variable.aval.shape, type_of(variable.aval.dtype)) for variable in variables]
+def forms(variables: Sequence[Variable]) -> list[Form]:
+    return list(map(form_of, variables))

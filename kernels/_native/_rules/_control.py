@@ -1,20 +1,19 @@
-"""Calls, branches and loops. Small values pass through them as scalars, and large ones in buffers."""
+"""Calls, branches and loops. Small values pass through as scalars, and large ones in buffers."""
 
 import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jrto.kernels._native._arrays import Arrays, Lazy, Shape, Value, nodes_of, scalars
-from jrto.kernels._native._program import BOOL, Node, Type
+from jrto.kernels._native._arrays import Arrays, Index, Lazy, Value, nodes_of, scalars
+from jrto.kernels._native._program import BOOL, Node
 
-from ._context import Context, Rule, forms
+from ._context import Callee, Context, Form, Rule, forms
 from ._shapes import stacked
 
+# The primitives that only call a jaxpr, and the setting in which each holds it.
 _CALLED = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
@@ -30,7 +29,7 @@ _CALLED = {
 class _State:
     """The values that a loop carries, or that a branch returns."""
 
-    def __init__(self, arrays: Arrays, layout: Sequence[tuple[Shape, Type]]) -> None:
+    def __init__(self, arrays: Arrays, layout: Sequence[Form]) -> None:
         self._arrays, self._layout = arrays, layout
         self._buffers = [
             None if arrays.is_small(shape) else arrays.code.buffer(type, math.prod(shape))
@@ -51,14 +50,15 @@ class _State:
         return self._scalars(values)
 
     def update(self, values: Sequence[Value], *, masked: bool) -> list[Node]:
-        """`start` for values that may follow from the present ones, so none is overwritten before all are known."""
-        code, copies = self._arrays.code, []
+        """`start` for values that may follow from the present ones.
+
+        So none is overwritten before all are known.
+        """
+        code = self._arrays.code
+        copies = []
         for value, buffer in zip(values, self._buffers, strict=True):
-            source = (
-                value.memory.detail
-                if isinstance(value, Lazy) and value.memory is not None
-                else None
-            )
+            held_in = value.memory if isinstance(value, Lazy) else None
+            source = None if held_in is None else held_in.detail
             if buffer is None or source is buffer:
                 continue
             memory = self._arrays.stored(value)
@@ -89,25 +89,27 @@ def _call(name: str, context: Context, equation: JaxprEqn, *operands: Value) -> 
 def _linear_solve(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
     lengths = equation.params["const_lengths"]
     constants = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-    return context.call(equation.params["jaxprs"].solve, constants + operands[sum(lengths) :])
+    right_sides = operands[sum(lengths) :]
+    return context.call(equation.params["jaxprs"].solve, constants + right_sides)
 
 
 def _cond(context: Context, equation: JaxprEqn, index: Value, *operands: Value) -> list[Value]:
-    code, arrays, branches = context.code, context.arrays, equation.params["branches"]
+    code, arrays = context.code, context.arrays
+    branches = equation.params["branches"]
     (which,) = nodes_of(index)
     if which.op == "constant":
         return context.call(branches[which.detail], operands)
-    arguments = [arrays.settled(operand) for operand in operands]
+    arguments = [arrays.materialised(operand) for operand in operands]
     layout = forms(equation.outvars)
     state = _State(arrays, layout)
 
-    def take(branch: Any) -> list[Node]:
+    def take(branch: Callee) -> list[Node]:
         return state.update(context.call(branch, arguments), masked=True)
 
-    # A trivial branch, such as one that keeps the old state, serves as the value where no other is taken.
-    default = next(
-        (number for number, branch in enumerate(branches) if context.is_trivial(branch)), None
-    )
+    # A trivial branch, such as one that keeps the old state, serves as the value where no other is
+    # taken.
+    trivial = (number for number, branch in enumerate(branches) if context.is_trivial(branch))
+    default = next(trivial, None)
     if default is None:
         small = [(shape, type) for shape, type in layout if arrays.is_small(shape)]
         nodes = [code.constant(type, 0) for shape, type in small for _ in range(math.prod(shape))]
@@ -115,52 +117,62 @@ def _cond(context: Context, equation: JaxprEqn, index: Value, *operands: Value) 
         nodes = state.start(context.call(branches[default], arguments))
     for number, branch in enumerate(branches):
         if number != default:
-            nodes = code.when(code.equal(which, number), functools.partial(take, branch), nodes)
+            is_chosen = code.equal(which, number)
+            nodes = code.when(is_chosen, functools.partial(take, branch), nodes)
     return state.values(nodes)
 
 
+def _any_of(arrays: Arrays, flags: Value) -> Node:
+    code = arrays.code
+
+    def step(index: Index, found: list[Node]) -> list[Node]:
+        return [code.binary("or", found[0], arrays.read(flags, index))]
+
+    none_yet = [code.constant(BOOL, False)]
+    (found,) = arrays.fold(flags.shape, step, none_yet, unrolled=arrays.is_small(flags.shape))
+    return found
+
+
+def _where(arrays: Arrays, flags: Value, form: Form, new: Value, old: Value) -> Value:
+    """`new` where the flags, which belong to the leading axes, are set, and `old` elsewhere."""
+    shape, type = form
+    spread = arrays.broadcast(flags, shape, range(len(flags.shape)))
+    return arrays.map(arrays.code.select, type, shape, spread, new, old)
+
+
 def _while(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
-    code, arrays, settings = context.code, context.arrays, equation.params
-    n_test, n_constants = (
-        settings["cond_nconsts"],
-        settings["cond_nconsts"] + settings["body_nconsts"],
-    )
-    constants = [arrays.settled(operand) for operand in operands[:n_constants]]
+    code, arrays = context.code, context.arrays
+    condition, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    n_test = equation.params["cond_nconsts"]
+    n_constants = n_test + equation.params["body_nconsts"]
+    constants = [arrays.materialised(operand) for operand in operands[:n_constants]]
+    is_batched = bool(condition.out_avals[0].shape)
     layout = forms(equation.outvars)
     state = _State(arrays, layout)
 
     def test(values: list[Value]) -> Value:
         """One flag; or under `vmap`, one for each member of the batch."""
-        return arrays.settled(context.call(settings["cond_jaxpr"], constants[:n_test] + values)[0])
+        (flags,) = context.call(condition, constants[:n_test] + values)
+        return arrays.materialised(flags)
 
     def goes_on(nodes: list[Node]) -> Node:
-        flags = test(state.values(nodes))
-        either = lambda index, found: [code.binary("or", found[0], arrays.read(flags, index))]
-        return arrays.fold(
-            flags.shape, either, [code.constant(BOOL, False)], unrolled=arrays.is_small(flags.shape)
-        )[0]
+        return _any_of(arrays, test(state.values(nodes)))
 
     def step(nodes: list[Node]) -> tuple[list[Node], Node]:
         old = state.values(nodes)
-        new = context.call(settings["body_jaxpr"], constants[n_test:] + old)
-        if settings["cond_jaxpr"].out_avals[0].shape:
+        new = context.call(body, constants[n_test:] + old)
+        if is_batched:  # The members that have finished keep their values.
             flags = test(old)
             new = [
-                arrays.map(
-                    code.select,
-                    type,
-                    shape,
-                    arrays.broadcast(flags, shape, range(len(flags.shape))),
-                    a,
-                    b,
-                )
-                for (shape, type), a, b in zip(layout, new, old, strict=True)
+                _where(arrays, flags, form, new_value, old_value)
+                for form, new_value, old_value in zip(layout, new, old, strict=True)
             ]
         following = state.update(new, masked=True)
         return following, goes_on(following)
 
     first = state.start(operands[n_constants:])
-    return state.values(code.when(goes_on(first), lambda: code.iterate(step, first), first))
+    last = code.when(goes_on(first), lambda: code.iterate(step, first), first)
+    return state.values(last)
 
 
 def _scan_counts(equation: JaxprEqn) -> tuple[int, int]:
@@ -173,29 +185,33 @@ def _scan_counts(equation: JaxprEqn) -> tuple[int, int]:
 
 def _scan(context: Context, equation: JaxprEqn, *operands: Value) -> list[Value]:
     code, arrays = context.code, context.arrays
-    body, length, is_reversed = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
+    body = equation.params["jaxpr"]
+    length = equation.params["length"]
+    is_reversed = equation.params["reverse"]
     n_constants, n_carried = _scan_counts(equation)
-    constants = [arrays.settled(operand) for operand in operands[:n_constants]]
+    constants = [arrays.materialised(operand) for operand in operands[:n_constants]]
     carried = list(operands[n_constants : n_constants + n_carried])
     inputs = operands[n_constants + n_carried :]
     layout = forms(equation.outvars)
+    carried_forms, output_forms = layout[:n_carried], layout[n_carried:]
 
     def advance(values: list[Value], position: int | Node) -> tuple[list[Value], list[Value]]:
-        results = context.call(body, constants + values + [arrays.row(x, position) for x in inputs])
+        """The next carried values, and one row of each output."""
+        input_rows = [arrays.row(x, position) for x in inputs]
+        results = context.call(body, constants + values + input_rows)
         return results[:n_carried], results[n_carried:]
 
     if length <= 1 or context.is_short(body, length):
-        rows = np.empty((length, len(layout) - n_carried), object)
+        rows: list[list[Value]] = [[] for _ in range(length)]
         for position in reversed(range(length)) if is_reversed else range(length):
-            carried, row = advance(carried, position)
-            for column, value in enumerate(row):
-                rows[position, column] = value
+            carried, rows[position] = advance(carried, position)
         return carried + [
-            stacked(arrays, list(rows[:, k]), 0, *form) for k, form in enumerate(layout[n_carried:])
+            stacked(arrays, [row[number] for row in rows], 0, shape, type)
+            for number, (shape, type) in enumerate(output_forms)
         ]
 
-    state = _State(arrays, layout[:n_carried])
-    outputs = [(code.buffer(type, math.prod(shape)), shape) for shape, type in layout[n_carried:]]
+    state = _State(arrays, carried_forms)
+    outputs = [(code.buffer(type, math.prod(shape)), shape) for shape, type in output_forms]
 
     def step(counter: Node, nodes: list[Node]) -> list[Node]:
         position = code.sub(length - 1, counter) if is_reversed else counter

@@ -1,7 +1,7 @@
 """Functions of one double that are written as arithmetic, so that all lanes compute them at once.
 
-They also give the same digits on every machine and at every lane width. Like XLA on a CPU, they treat subnormal
-numbers as zero.
+They also give the same digits on every machine and at every lane width. Like XLA on a CPU, they
+treat subnormal numbers as zero.
 """
 
 import math
@@ -12,12 +12,23 @@ from jrto.kernels._native._arithmetic import Arithmetic
 from jrto.kernels._native._program import FLOAT64, INT64, Node
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
-# ln 2 in two parts (Cody and Waite). The first has so few digits that its product with any exponent is exact.
+# ln 2 in two parts (Cody and Waite). The first has so few digits that its product with any exponent
+# is exact.
 _LN2_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)
 _LN2_LOW = -4.2009150726810846e-11
 # Adding it rounds a double to a whole number, which then stands in the low bits.
 _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 _BEYOND_EXP = 750.0  # exp overflows above 709.8, and vanishes below -745.2.
+# The coefficients of (exp(r) - 1 - r)/r² in r, and of (2·artanh(s) - 2s)/s³ in s². Later terms
+# are lost in the rounding of a double.
+_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
+_ARTANH_SERIES = [2 / (2 * k + 1) for k in range(1, 12)]
+
+_WINITZKI = 0.147  # The constant of his approximation of erf.
+_ERF_INV_SLOPE = math.sqrt(math.pi) / 2  # At zero.
+_ERF_INV_LINEAR = 0.01  # Below it, that slope gives a better first guess than the approximation.
+_ERF_TAIL = 0.5  # From here on, erfc has more digits left than erf.
+_HALLEY_STEPS = 3  # Each triples the correct digits, of which the first guess has nearly three.
 
 
 def polynomial(code: Arithmetic, x: Node, coefficients: Sequence[Node | float]) -> Node:
@@ -33,76 +44,110 @@ def polynomial(code: Arithmetic, x: Node, coefficients: Sequence[Node | float]) 
     return terms[0]
 
 
+def _bits_of(code: Arithmetic, number: float) -> Node:
+    return code.bitcast(code.constant(FLOAT64, number), INT64)
+
+
 def _power_of_two(code: Arithmetic, exponent: Node) -> Node:
-    return code.bitcast(
-        code.binary("shift_left", code.add(exponent, _EXPONENT_BIAS), _MANTISSA_BITS), FLOAT64
-    )
+    biased = code.add(exponent, _EXPONENT_BIAS)
+    bits = code.binary("shift_left", biased, _MANTISSA_BITS)
+    return code.bitcast(bits, FLOAT64)
 
 
 def exp(code: Arithmetic, x: Node) -> Node:
-    """2ⁿ·exp(r), where x = n·ln 2 + r and |r| ≤ ½ ln 2. Taylor's series to r¹³ then errs by under 1e-17."""
+    """2ⁿ·exp(r), where x = n·ln 2 + r and |r| ≤ ½ ln 2.
+
+    Taylor's series to r¹³ then errs by under 1e-17.
+    """
     x = code.select(code.less(_BEYOND_EXP, x), _BEYOND_EXP, x)
     x = code.select(code.less(x, -_BEYOND_EXP), -_BEYOND_EXP, x)
-    rounded = code.add(code.mul(x, 1 / math.log(2)), _ROUNDER)
+    doublings = code.mul(x, 1 / math.log(2))
+    rounded = code.add(doublings, _ROUNDER)
     n = code.sub(rounded, _ROUNDER)
-    r = code.sub(code.sub(x, code.mul(n, _LN2_HIGH)), code.mul(n, _LN2_LOW))
-    tail = polynomial(code, r, [1 / math.factorial(k) for k in range(2, 14)])
-    series = code.add(code.add(code.mul(code.mul(r, r), tail), r), 1.0)
+    r = code.sub(x, code.mul(n, _LN2_HIGH))
+    r = code.sub(r, code.mul(n, _LN2_LOW))
+    tail = polynomial(code, r, _EXP_SERIES)
+    higher_terms = code.mul(code.mul(r, r), tail)
+    series = code.add(code.add(higher_terms, r), 1.0)
 
     # Near the ends of the range 2ⁿ is no double, but its two halves are.
-    exponent = code.sub(
-        code.bitcast(rounded, INT64), code.bitcast(code.constant(FLOAT64, _ROUNDER), INT64)
-    )
+    rounded_bits = code.bitcast(rounded, INT64)
+    exponent = code.sub(rounded_bits, _bits_of(code, _ROUNDER))
     half = code.binary("shift_right", exponent, 1)
-    return code.mul(
-        code.mul(series, _power_of_two(code, half)), _power_of_two(code, code.sub(exponent, half))
-    )
+    half_scaled = code.mul(series, _power_of_two(code, half))
+    other_half = code.sub(exponent, half)
+    return code.mul(half_scaled, _power_of_two(code, other_half))
 
 
 def log(code: Arithmetic, x: Node) -> Node:
     """n·ln 2 + 2·artanh(s), where x = 2ⁿ(1 + f), √½ ≤ 1 + f < √2 and s = f/(2 + f)."""
     bits = code.bitcast(x, INT64)
-    above_root_half = code.sub(bits, code.bitcast(code.constant(FLOAT64, math.sqrt(0.5)), INT64))
+    above_root_half = code.sub(bits, _bits_of(code, math.sqrt(0.5)))
     exponent = code.binary("shift_right", above_root_half, _MANTISSA_BITS)
-    mantissa = code.bitcast(
-        code.sub(bits, code.binary("shift_left", exponent, _MANTISSA_BITS)), FLOAT64
-    )
-    n, f = code.convert(exponent, FLOAT64), code.sub(mantissa, 1.0)
+    exponent_bits = code.binary("shift_left", exponent, _MANTISSA_BITS)
+    mantissa = code.bitcast(code.sub(bits, exponent_bits), FLOAT64)
+    n = code.convert(exponent, FLOAT64)
+    f = code.sub(mantissa, 1.0)
     s = code.div(f, code.add(f, 2.0))
     s_squared = code.mul(s, s)
-    tail = code.mul(s_squared, polynomial(code, s_squared, [2 / (2 * k + 1) for k in range(1, 12)]))
+    tail = code.mul(s_squared, polynomial(code, s_squared, _ARTANH_SERIES))
     # 2s = f - s·f, which leaves the exact f as the leading term.
-    correction = code.sub(code.mul(s, code.sub(f, tail)), code.mul(n, _LN2_LOW))
-    result = code.add(code.mul(n, _LN2_HIGH), code.sub(f, correction))
+    correction = code.mul(s, code.sub(f, tail))
+    correction = code.sub(correction, code.mul(n, _LN2_LOW))
+    exact_part = code.mul(n, _LN2_HIGH)
+    result = code.add(exact_part, code.sub(f, correction))
 
+    least_normal = sys.float_info.min
     result = code.select(code.less(x, math.inf), result, x)
-    result = code.select(code.less(x, sys.float_info.min), -math.inf, result)
-    return code.select(code.binary("le", x, -sys.float_info.min), math.nan, result)
+    result = code.select(code.less(x, least_normal), -math.inf, result)
+    is_negative = code.binary("le", x, -least_normal)
+    return code.select(is_negative, math.nan, result)
 
 
 def library(code: Arithmetic, name: str, *arguments: Node) -> Node:
     """A function of the C library, called for one lane after another in double precision."""
     doubles = tuple(code.convert(argument, FLOAT64) for argument in arguments)
-    return code.convert(code.pure("library", FLOAT64, doubles, name), arguments[0].type)
+    result = code.pure("library", FLOAT64, doubles, name)
+    return code.convert(result, arguments[0].type)
 
 
 def erf_inv(code: Arithmetic, y: Node) -> Node:
     """Winitzki's approximation, good to 2e-3, and then Halley's steps on erf(x) = |y|."""
     size = code.unary("abs", y)
-    logarithm = library(code, "log1p", code.unary("neg", code.mul(size, size)))
-    winitzki = 0.147
-    centre = code.add(code.mul(logarithm, 0.5), 2 / (math.pi * winitzki))
-    radical = code.unary("sqrt", code.sub(code.mul(centre, centre), code.div(logarithm, winitzki)))
-    x = code.unary("sqrt", code.unary("abs", code.sub(radical, centre)))
-    # Near zero the difference above has lost its digits, and the steps below may be too small for a double.
-    x = code.select(code.less(size, 0.01), code.mul(size, math.sqrt(math.pi) / 2), x)
-    for _ in range(3):
-        # In the tail, only the complement has digits left.
-        in_tail = code.sub(code.sub(1.0, size), library(code, "erfc", x))
-        miss = code.select(code.less(size, 0.5), code.sub(library(code, "erf", x), size), in_tail)
-        newton = code.mul(miss, code.mul(code.formula(exp, code.mul(x, x)), math.sqrt(math.pi) / 2))
-        x = code.sub(x, code.div(newton, code.add(code.mul(x, newton), 1.0)))
+    x = _winitzki(code, size)
+    # Near zero the approximation has lost its digits in a difference, and the steps below may be
+    # too small for a double.
+    is_near_zero = code.less(size, _ERF_INV_LINEAR)
+    x = code.select(is_near_zero, code.mul(size, _ERF_INV_SLOPE), x)
+    for _ in range(_HALLEY_STEPS):
+        x = _halley_step(code, x, size)
     x = code.select(code.equal(size, 1.0), math.inf, x)
-    return code.select(
-        code.equal(y, 0.0), y, code.select(code.less(y, 0.0), code.unary("neg", x), x)
-    )
+    is_zero = code.equal(y, 0.0)
+    is_negative = code.less(y, 0.0)
+    signed = code.select(is_negative, code.unary("neg", x), x)
+    return code.select(is_zero, y, signed)
+
+
+def _winitzki(code: Arithmetic, y: Node) -> Node:
+    """√(√(c² - L/a) - c), where L = ln(1 - y²), c = L/2 + 2/(πa), and a is `_WINITZKI`."""
+    y_squared = code.mul(y, y)
+    logarithm = library(code, "log1p", code.unary("neg", y_squared))
+    centre = code.add(code.mul(logarithm, 0.5), 2 / (math.pi * _WINITZKI))
+    centre_squared = code.mul(centre, centre)
+    radicand = code.sub(centre_squared, code.div(logarithm, _WINITZKI))
+    difference = code.sub(code.unary("sqrt", radicand), centre)
+    return code.unary("sqrt", code.unary("abs", difference))
+
+
+def _halley_step(code: Arithmetic, x: Node, y: Node) -> Node:
+    """x - d/(1 + x·d), where d = (erf(x) - y)/erf′(x) is Newton's step."""
+    # In the tail, only the complement has digits left.
+    residual_in_tail = code.sub(code.sub(1.0, y), library(code, "erfc", x))
+    is_central = code.less(y, _ERF_TAIL)
+    central_residual = code.sub(library(code, "erf", x), y)
+    residual = code.select(is_central, central_residual, residual_in_tail)
+    exponential = code.formula(exp, code.mul(x, x))
+    inverse_slope = code.mul(exponential, _ERF_INV_SLOPE)
+    newton = code.mul(residual, inverse_slope)
+    denominator = code.add(code.mul(x, newton), 1.0)
+    return code.sub(x, code.div(newton, denominator))

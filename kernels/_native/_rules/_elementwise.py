@@ -9,7 +9,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jrto.kernels._native._arithmetic import Arithmetic
-from jrto.kernels._native._arrays import Index, Value, nodes_of
+from jrto.kernels._native._arrays import Index, Value, is_constant, nodes_of
 from jrto.kernels._native._program import (
     BOOL,
     FLOAT64,
@@ -26,28 +26,21 @@ from ._elementary import library
 
 Scalar = Callable[..., Node]  # Maps the builder and one element of each operand to a node.
 
+# The primitives that the C library has under the same name.
 _LIBRARY = (
-    *(
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "acosh",
-        "atanh",
-    ),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("exp2", "expm1", "log2", "log1p", "cbrt", "erf", "erfc", "lgamma"),
 )
+_REPACKING_COST = 4  # About the operations for one element of a `bitcast` between two widths.
 
 
 def _in_double(formula: Scalar) -> Scalar:
-    return lambda code, x: code.convert(code.formula(formula, code.convert(x, FLOAT64)), x.type)
+    def scalar(code: Arithmetic, x: Node) -> Node:
+        result = code.formula(formula, code.convert(x, FLOAT64))
+        return code.convert(result, x.type)
+
+    return scalar
 
 
 _exp = _in_double(_elementary.exp)
@@ -56,50 +49,57 @@ _exp = _in_double(_elementary.exp)
 def _safe_divisor(code: Arithmetic, a: Node, b: Node) -> Node:
     """1 in place of a divisor on which the processor would trap.
 
-    It is no `select`, which a branch on the same condition would remove although its idle lanes still divide.
+    It is no `select`, which a branch on the same condition would remove although its idle lanes
+    still divide.
     """
     traps = code.equal(b, 0)
     if a.type.kind == "i":
-        overflows = code.binary(
-            "and", code.equal(a, int(np.iinfo(a.type.dtype).min)), code.equal(b, -1)
-        )
+        is_least = code.equal(a, int(np.iinfo(a.type.dtype).min))
+        overflows = code.binary("and", is_least, code.equal(b, -1))
         traps = code.binary("or", traps, overflows)
-    return code.add(b, code.mul(code.convert(traps, b.type), code.sub(1, b)))
+    one_if_traps = code.convert(traps, b.type)
+    correction = code.mul(one_if_traps, code.sub(1, b))
+    return code.add(b, correction)
 
 
 def _divide(code: Arithmetic, a: Node, b: Node) -> Node:
     if a.type.kind == "f":
         return code.div(a, b)
     all_ones = code.unary("not", code.constant(a.type, 0))
-    return code.select(code.equal(b, 0), all_ones, code.div(a, _safe_divisor(code, a, b)))
+    by_zero = code.equal(b, 0)
+    quotient = code.div(a, _safe_divisor(code, a, b))
+    return code.select(by_zero, all_ones, quotient)
 
 
 def _remainder(code: Arithmetic, a: Node, b: Node) -> Node:
     if a.type.kind == "f":
         return library(code, "fmod", a, b)
-    return code.select(code.equal(b, 0), a, code.binary("rem", a, _safe_divisor(code, a, b)))
+    by_zero = code.equal(b, 0)
+    remainder = code.binary("rem", a, _safe_divisor(code, a, b))
+    return code.select(by_zero, a, remainder)
 
 
 def _logical_shift(op: str, code: Arithmetic, x: Node, by: Node) -> Node:
-    in_range = code.less(code.bits(by), x.type.bits)
-    shifted = code.binary(op, code.bits(x), code.binary("and", code.bits(by), x.type.bits - 1))
+    distance = code.bits(by)
+    in_range = code.less(distance, x.type.bits)
+    bits = code.bits(x)
+    safe_distance = code.binary("and", distance, x.type.bits - 1)
+    shifted = code.binary(op, bits, safe_distance)
     return code.bitcast(code.select(in_range, shifted, 0), x.type)
 
 
 def _arithmetic_shift(code: Arithmetic, x: Node, by: Node) -> Node:
     by = code.binary("min", code.bits(by), x.type.bits - 1)
     type = signed(x.type)
-    return code.bitcast(
-        code.binary("shift_right", code.bitcast(x, type), code.bitcast(by, type)), x.type
-    )
+    shifted = code.binary("shift_right", code.bitcast(x, type), code.bitcast(by, type))
+    return code.bitcast(shifted, x.type)
 
 
 def _sign(code: Arithmetic, x: Node) -> Node:
     rest = x if x.type.kind == "u" else code.select(code.less(x, 0), -1, x)
     if x.type.kind == "f":
-        rest = code.select(
-            code.equal(x, 0), code.mul(x, 0), rest
-        )  # A subnormal number counts as zero.
+        # A subnormal number counts as zero.
+        rest = code.select(code.equal(x, 0), code.mul(x, 0), rest)
     return code.select(code.less(0, x), 1, rest)
 
 
@@ -116,17 +116,16 @@ def _in_total_order(op: str, code: Arithmetic, a: Node, b: Node) -> Node:
         if x.type.kind != "f":
             return x
         bits = code.bitcast(x, signed(x.type))
-        return code.select(
-            code.less(bits, 0), code.binary("xor", bits, 2 ** (x.type.bits - 1) - 1), bits
-        )
+        is_negative = code.less(bits, 0)
+        all_but_sign = 2 ** (x.type.bits - 1) - 1
+        return code.select(is_negative, code.binary("xor", bits, all_but_sign), bits)
 
     return code.binary(op, rank(a), rank(b))
 
 
 def _next_after(code: Arithmetic, x: Node, toward: Node) -> Node:
-    return code.pure(
-        "library", x.type, (x, toward), "nextafter" if x.type is FLOAT64 else "nextafterf"
-    )
+    name = "nextafter" if x.type is FLOAT64 else "nextafterf"
+    return code.pure("library", x.type, (x, toward), name)
 
 
 def _select(code: Arithmetic, which: Node, *cases: Node) -> Node:
@@ -139,7 +138,7 @@ def _select(code: Arithmetic, which: Node, *cases: Node) -> Node:
 
 
 def _add_tangents(code: Arithmetic, a: Node, b: Node) -> Node:
-    """Reverse mode sums many arrays padded with zeros, and the sign of a zero derivative means nothing."""
+    """Reverse mode sums many arrays padded with zeros, whose signs mean nothing."""
     if a.op == "constant" and a.detail == 0:
         return b
     return a if b.op == "constant" and b.detail == 0 else code.add(a, b)
@@ -192,15 +191,11 @@ def _mapped(scalar: Scalar, context: Context, equation: JaxprEqn, *operands: Val
     return context.arrays.map(functools.partial(scalar, context.code), type, shape, *operands)
 
 
-def _is_constant(x: Value) -> bool:
-    return isinstance(x, np.ndarray) and all(node.op == "constant" for node in nodes_of(x))
-
-
 def _add(context: Context, equation: JaxprEqn, a: Value, b: Value) -> Value:
     # XLA drops the addition of an array of zeros, although that leaves -0.0 as it is.
     for x, other in ((a, b), (b, a)):
-        is_zero = _is_constant(other) and all(node.detail == 0 for node in nodes_of(other))
-        if is_zero and x.shape == result_form(equation)[0] and not _is_constant(x):
+        is_zero = is_constant(other) and all(node.detail == 0 for node in nodes_of(other))
+        if is_zero and x.shape == result_form(equation)[0] and not is_constant(x):
             return x
     return _mapped(Arithmetic.add, context, equation, a, b)
 
@@ -213,7 +208,7 @@ def _multiply(context: Context, equation: JaxprEqn, *operands: Value) -> Value:
 
 def _convert(context: Context, equation: JaxprEqn, x: Value) -> Value:
     type = result_form(equation)[1]
-    return context.arrays.map(lambda node: context.code.convert(node, type), type, x.shape, x)
+    return context.arrays.converted(x, type)
 
 
 def _integer_power(context: Context, equation: JaxprEqn, x: Value) -> Value:
@@ -237,41 +232,39 @@ def _round(context: Context, equation: JaxprEqn, x: Value) -> Value:
 def _reduce_precision(context: Context, equation: JaxprEqn, x: Value) -> Value:
     """`jax.checkpoint` uses it as a marker that changes nothing."""
     limits = np.finfo(result_form(equation)[1].dtype)
-    if (
-        equation.params["exponent_bits"] < limits.nexp
-        or equation.params["mantissa_bits"] < limits.nmant
-    ):
+    narrows_exponent = equation.params["exponent_bits"] < limits.nexp
+    narrows_mantissa = equation.params["mantissa_bits"] < limits.nmant
+    if narrows_exponent or narrows_mantissa:
         raise UnsupportedError("it reduces the precision of a number")
     return x
 
 
 def bitcast(context: Context, equation: JaxprEqn, x: Value) -> Value:
-    """Between types of different widths, the narrow one has a last axis, with the low bits first."""
+    """Between types of different widths, the narrow one has a last axis, low bits first."""
     code, arrays = context.code, context.arrays
     shape, type = result_form(equation)
     if len(shape) == len(x.shape):
         return arrays.map(lambda node: code.bitcast(node, type), type, shape, x)
-    x = arrays.settled(x)
+    x = arrays.materialised(x)
 
     def part(index: Index) -> Node:
         whole = code.bits(arrays.read(x, index[:-1]))
         position = index[-1] if isinstance(index[-1], Node) else code.constant(INT64, index[-1])
         shift = code.mul(code.convert(position, whole.type), type.bits)
-        return code.bitcast(
-            code.convert(code.binary("shift_right", whole, shift), unsigned(type)), type
-        )
+        shifted = code.binary("shift_right", whole, shift)
+        return code.bitcast(code.convert(shifted, unsigned(type)), type)
 
     def joined(index: Index) -> Node:
         result = code.constant(unsigned(type), 0)
         for position in range(x.shape[-1]):
             piece = code.bits(arrays.read(x, (*index, position)))
-            shifted = code.binary(
-                "shift_left", code.convert(piece, result.type), position * piece.type.bits
-            )
+            widened = code.convert(piece, result.type)
+            shifted = code.binary("shift_left", widened, position * piece.type.bits)
             result = code.binary("or", result, shifted)
         return code.bitcast(result, type)
 
-    return arrays.generate(shape, type, part if len(shape) > len(x.shape) else joined, cost=4)
+    element = part if len(shape) > len(x.shape) else joined
+    return arrays.generate(shape, type, element, _REPACKING_COST)
 
 
 RULES: dict[str, Rule] = {

@@ -1,31 +1,46 @@
 """Reading and writing at computed indices.
 
-Every index is clamped before it is used, as in XLA. That also keeps an idle lane's garbage inside the array.
+Every index is clamped before it is used, as in XLA. That also keeps an idle lane's garbage inside
+the array.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jrto.kernels._native._arithmetic import Arithmetic
-from jrto.kernels._native._arrays import Arrays, Index, Position, Shape, Value, nodes_of, scalars
+from jrto.kernels._native._arrays import (
+    Arrays,
+    Index,
+    Position,
+    Shape,
+    Value,
+    is_constant,
+    nodes_of,
+    scalars,
+)
 from jrto.kernels._native._program import BOOL, INT64, UINT64, Node, Type, UnsupportedError
 
-from ._context import Context, Rule, result_form
+from ._context import Context, Rule, Variable, result_form
 from ._shapes import window
 
 # Among so few elements, selecting is quicker than storing them and loading one for each lane.
 _FEW_CHOICES = 16
+_GATHER_COST = 4  # About the operations that find and clamp the index of one element.
+_IN_BOTH_WORDS = 2**32 + 1  # The factor that repeats a word in the high half of a random key.
 _MODES = lax.GatherScatterMode
 
 
-class Canvas:
-    """An array that is filled element by element. If it is written out, every index must be constant."""
+class MutableArray:
+    """An array that is filled element by element.
+
+    If it is written out as scalars, every index must be constant.
+    """
 
     def __init__(
         self,
@@ -36,7 +51,9 @@ class Canvas:
         is_written_out: bool,
         start: Value | None = None,
     ) -> None:
-        self._arrays, self._shape, self.is_written_out = arrays, shape, is_written_out
+        self._arrays = arrays
+        self._shape = shape
+        self.is_written_out = is_written_out
         if is_written_out:
             self._nodes = np.empty(shape, object) if start is None else np.array(start)
             return
@@ -48,18 +65,21 @@ class Canvas:
         if self.is_written_out:
             return self._arrays.read(self._nodes, index)
         code = self._arrays.code
-        return code.load(code.contents(self._buffer), self._arrays.address(index, self._shape))
+        memory = code.contents(self._buffer)
+        return code.load(memory, self._arrays.address(index, self._shape))
 
     def set(self, index: Index, node: Node) -> None:
         if self.is_written_out:
             self._nodes[index] = node  # type: ignore[index]
         else:
-            self._arrays.code.store(self._buffer, self._arrays.address(index, self._shape), node)
+            address = self._arrays.address(index, self._shape)
+            self._arrays.code.store(self._buffer, address, node)
 
     def value(self) -> Value:
         if self.is_written_out:
             return self._nodes
-        return self._arrays.loaded(self._arrays.code.contents(self._buffer), self._shape)
+        memory = self._arrays.code.contents(self._buffer)
+        return self._arrays.loaded(memory, self._shape)
 
 
 def _clamped(code: Arithmetic, start: Node, last: int) -> tuple[Position, Node]:
@@ -67,10 +87,12 @@ def _clamped(code: Arithmetic, start: Node, last: int) -> tuple[Position, Node]:
     if start.type is UINT64:
         start = code.binary("min", start, last + 1)
     start = code.convert(start, INT64)
-    clamped = (
-        code.binary("min", code.binary("max", start, 0), last) if last else code.constant(INT64, 0)
-    )
-    return clamped.detail if clamped.op == "constant" else clamped, code.equal(clamped, start)
+    if last:
+        clamped = code.binary("min", code.binary("max", start, 0), last)
+    else:
+        clamped = code.constant(INT64, 0)
+    position = clamped.detail if clamped.op == "constant" else clamped
+    return position, code.equal(clamped, start)
 
 
 def _corner(code: Arithmetic, starts: Sequence[Value], whole: Shape, part: Shape) -> Index:
@@ -83,69 +105,83 @@ def _corner(code: Arithmetic, starts: Sequence[Value], whole: Shape, part: Shape
 
 def _picked(arrays: Arrays, x: Value, index: Index) -> Node:
     """`arrays.read`, for an index that may differ from lane to lane."""
-    choices = math.prod(
-        length
-        for length, position in zip(x.shape, index, strict=True)
-        if isinstance(position, Node)
-    )
-    if not isinstance(x, np.ndarray) or not 1 < choices <= _FEW_CHOICES:
+    if not isinstance(x, np.ndarray):
         return arrays.read(x, index)
-    axis, position = next(
-        (axis, p) for axis, p in enumerate(index) if isinstance(p, Node) and x.shape[axis] > 1
-    )
-    result, *others = (
-        _picked(arrays, x, (*index[:axis], k, *index[axis + 1 :])) for k in range(x.shape[axis])
-    )
+    computed = {
+        axis: position
+        for axis, position in enumerate(index)
+        if isinstance(position, Node) and x.shape[axis] != 1
+    }
+    choices = math.prod(x.shape[axis] for axis in computed)
+    if not 1 < choices <= _FEW_CHOICES:
+        return arrays.read(x, index)
+    axis = min(computed)
+    before, after = index[:axis], index[axis + 1 :]
+    result, *others = (_picked(arrays, x, (*before, k, *after)) for k in range(x.shape[axis]))
     for k, other in enumerate(others, 1):
-        result = arrays.code.select(arrays.code.equal(position, k), other, result)
+        is_chosen = arrays.code.equal(computed[axis], k)
+        result = arrays.code.select(is_chosen, other, result)
     return result
 
 
 def _dynamic_slice(context: Context, equation: JaxprEqn, x: Value, *starts: Value) -> Value:
-    arrays, (shape, type) = context.arrays, result_form(equation)
+    arrays = context.arrays
+    shape, type = result_form(equation)
     corner = _corner(context.code, starts, x.shape, shape)
     if not arrays.is_small(x.shape):
         return window(arrays, x, shape, corner)
-    return arrays.generate(
-        shape, type, lambda index: _picked(arrays, x, tuple(map(arrays.shifted, index, corner)))
-    )
+
+    def element(index: Index) -> Node:
+        return _picked(arrays, x, tuple(map(arrays.shifted, index, corner)))
+
+    return arrays.generate(shape, type, element)
 
 
 def _dynamic_update_slice(
     context: Context, equation: JaxprEqn, x: Value, update: Value, *starts: Value
 ) -> Value:
-    arrays, (shape, type) = context.arrays, result_form(equation)
+    arrays = context.arrays
+    shape, type = result_form(equation)
     corner = _corner(context.code, starts, shape, update.shape)
     is_fixed = all(isinstance(position, int) for position in corner)
-    canvas = Canvas(
-        arrays, shape, type, is_written_out=is_fixed and arrays.is_small(shape), start=x
-    )
+    is_written_out = is_fixed and arrays.is_small(shape)
+    result = MutableArray(arrays, shape, type, is_written_out=is_written_out, start=x)
 
     def place(index: Index) -> None:
-        canvas.set(tuple(map(arrays.shifted, index, corner)), arrays.read(update, index))
+        target = tuple(map(arrays.shifted, index, corner))
+        result.set(target, arrays.read(update, index))
 
     arrays.each(update.shape, place, unrolled=isinstance(update, np.ndarray))
-    return canvas.value()
+    return result.value()
+
+
+class _Axes(NamedTuple):
+    """The fields of `lax.GatherDimensionNumbers`. A scatter has the same under other names."""
+
+    offset: Sequence[int]
+    collapsed: Sequence[int]
+    started: Sequence[int]
+    operand_batching: Sequence[int]
+    starts_batching: Sequence[int]
 
 
 class _Windows:
-    """Where the elements of a gather's result, or of a scatter's updates, lie in the operand.
-
-    The terms are those of `lax.GatherDimensionNumbers`.
-    """
+    """Where the elements of a gather's result, or of a scatter's updates, lie in the operand."""
 
     def __init__(
-        self, arrays: Arrays, numbers: Sequence[Any], operand: Shape, starts: Value, windows: Shape
+        self, arrays: Arrays, equation: JaxprEqn, operand: Shape, starts: Value, windows: Shape
     ) -> None:
-        self._arrays, self._operand, self._starts = arrays, operand, arrays.settled(starts)
-        self._offset_axes, collapsed, self._start_axes, operand_batching, starts_batching = numbers
-        self._batching = list(zip(operand_batching, starts_batching, strict=True))
-        self._window_axes = [
-            axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batching)
-        ]
-        self._sizes = dict(
-            zip(self._window_axes, (windows[axis] for axis in self._offset_axes), strict=True)
-        )
+        self._arrays = arrays
+        self._operand = operand
+        self._starts = arrays.materialised(starts)
+        axes = _Axes(*equation.params["dimension_numbers"])
+        self._offset_axes = axes.offset
+        self._start_axes = axes.started
+        self._batching = list(zip(axes.operand_batching, axes.starts_batching, strict=True))
+        dropped = *axes.collapsed, *axes.operand_batching
+        self._window_axes = [axis for axis in range(len(operand)) if axis not in dropped]
+        lengths = [windows[axis] for axis in axes.offset]
+        self._sizes = dict(zip(self._window_axes, lengths, strict=True))
 
     def locate(self, index: Index) -> tuple[Index, Node]:
         """The clamped index into the operand, and whether its whole window lay inside."""
@@ -157,7 +193,8 @@ class _Windows:
         is_inside = code.constant(BOOL, True)
         for entry, axis in enumerate(self._start_axes):
             last = self._operand[axis] - self._sizes.get(axis, 1)
-            found[axis], fits = _clamped(code, arrays.read(self._starts, (*batch, entry)), last)
+            start = arrays.read(self._starts, (*batch, entry))
+            found[axis], fits = _clamped(code, start, last)
             is_inside = code.binary("and", is_inside, fits)
         for axis, batch_axis in self._batching:
             found[axis] = batch[batch_axis]
@@ -166,68 +203,68 @@ class _Windows:
         return tuple(found), is_inside
 
 
-def _checked_mode(equation: JaxprEqn) -> Any:
+def _checked_mode(equation: JaxprEqn) -> lax.GatherScatterMode:
     mode = equation.params["mode"]
     if mode not in (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS):
         raise UnsupportedError(f"it indexes in the mode {mode}")
     return mode
 
 
-def _filler(equation: Any, type: Type) -> Any:
-    """What a gather gives outside its operand. A random key has that number in both of its words."""
+def _fill_value(equation: JaxprEqn, type: Type) -> float:
+    """What a gather gives outside its operand. A random key has that number in both words."""
     value = np.asarray(equation.params["fill_value"])
-    if isinstance(equation.outvars[0].aval.dtype, np.dtype):
+    result: Variable = equation.outvars[0]
+    if isinstance(result.aval.dtype, np.dtype):
         return value.astype(type.dtype).item()
-    return value.astype(np.uint32).item() * (2**32 + 1)
+    return value.astype(np.uint32).item() * _IN_BOTH_WORDS
 
 
 def _gather(context: Context, equation: JaxprEqn, x: Value, starts: Value) -> Value:
-    code, arrays, (shape, type) = context.code, context.arrays, result_form(equation)
-    x, fills = arrays.settled(x), _checked_mode(equation) == _MODES.FILL_OR_DROP
-    windows = _Windows(arrays, equation.params["dimension_numbers"], x.shape, starts, shape)
-    filler = _filler(equation, type) if fills else None
+    code, arrays = context.code, context.arrays
+    shape, type = result_form(equation)
+    x = arrays.materialised(x)
+    fills = _checked_mode(equation) == _MODES.FILL_OR_DROP
+    windows = _Windows(arrays, equation, x.shape, starts, shape)
+    fill_value = _fill_value(equation, type) if fills else None
 
     def element(index: Index) -> Node:
         source, is_inside = windows.locate(index)
         node = _picked(arrays, x, source)
-        return code.select(is_inside, node, filler) if fills else node
+        return node if fill_value is None else code.select(is_inside, node, fill_value)
 
-    return arrays.generate(shape, type, element, cost=0 if arrays.is_small(shape) else 4)
+    cost = 0 if arrays.is_small(shape) else _GATHER_COST
+    return arrays.generate(shape, type, element, cost)
 
 
 def _scatter(
     op: str | None, context: Context, equation: JaxprEqn, x: Value, starts: Value, updates: Value
 ) -> Value:
-    code, arrays, (shape, type) = context.code, context.arrays, result_form(equation)
+    code, arrays = context.code, context.arrays
+    shape, type = result_form(equation)
     if 0 in shape:
         return x
-    clips, applied = _checked_mode(equation) == _MODES.CLIP, equation.params["update_jaxpr"]
+    clips = _checked_mode(equation) == _MODES.CLIP
+    combine = equation.params["update_jaxpr"]
     if equation.params["update_consts"]:
         raise UnsupportedError("it scatters through a function with constants")
-    windows = _Windows(arrays, equation.params["dimension_numbers"], shape, starts, updates.shape)
-    is_fixed = isinstance(starts, np.ndarray) and all(
-        node.op == "constant" for node in nodes_of(starts)
-    )
+    windows = _Windows(arrays, equation, shape, starts, updates.shape)
     few_updates = arrays.is_small(updates.shape)
-    canvas = Canvas(
-        arrays,
-        shape,
-        type,
-        is_written_out=is_fixed and few_updates and arrays.is_small(shape),
-        start=x,
-    )
+    is_written_out = is_constant(starts) and few_updates and arrays.is_small(shape)
+    result = MutableArray(arrays, shape, type, is_written_out=is_written_out, start=x)
 
     def place(index: Index) -> None:
         target, is_inside = windows.locate(index)
-        old, new = canvas.get(target), arrays.read(updates, index)
+        old = result.get(target)
+        new = arrays.read(updates, index)
         if op is not None:
             new = code.binary(op, old, new)
-        elif applied is not None:
-            new = nodes_of(context.call(applied, [scalars([old], ()), scalars([new], ())])[0])[0]
-        canvas.set(target, new if clips else code.select(is_inside, new, old))
+        elif combine is not None:
+            (combined,) = context.call(combine, [scalars([old], ()), scalars([new], ())])
+            (new,) = nodes_of(combined)
+        result.set(target, new if clips else code.select(is_inside, new, old))
 
     arrays.each(updates.shape, place, unrolled=few_updates)
-    return canvas.value()
+    return result.value()
 
 
 RULES: dict[str, Rule] = {

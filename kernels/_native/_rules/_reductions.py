@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -11,20 +10,22 @@ from jax.extend.core import JaxprEqn
 from jrto.kernels._native._arrays import LOOP_COST, Arrays, Element, Index, Shape, Value, cost_of
 from jrto.kernels._native._program import FLOAT64, INT64, Node, Type
 
-from ._context import Context, Rule, forms, result_form
-from ._indexing import Canvas
+from ._context import Context, Form, Rule, forms, result_form
+from ._indexing import MutableArray
 
 # So few terms are written out even inside a loop, which they can then share with their neighbours.
 _FEW_TERMS = 4
-# Rounding grows with the length of a sum. XLA adds long ones pairwise; here they are added in double precision.
+# Rounding grows with the length of a sum. XLA adds long ones pairwise; here they are added in
+# double precision.
 _LONG_SUM = 64
 # A product of matrices is written out up to so many times the size of a small array.
 _PRODUCT_ALLOWANCE = 4
-# From so many multiplications, and with rows that fill a vector register, a product is formed row by row.
+# From so many multiplications, and with rows that fill a vector register, a product is formed row
+# by row.
 _LARGE_PRODUCT, _WIDE_ROW = 4096, 8
 
 
-def _neutral(op: str, type: Type) -> Any:
+def _neutral(op: str, type: Type) -> float:
     if op in ("add", "or", "xor", "mul"):
         return int(op == "mul")
     if type.kind == "b":
@@ -32,189 +33,214 @@ def _neutral(op: str, type: Type) -> Any:
     if type.kind == "f":
         return -math.inf if op == "max" else math.inf
     limits = np.iinfo(type.dtype)
-    return {"max": limits.min, "min": limits.max, "and": -1 if type.kind == "i" else limits.max}[op]
+    all_ones = -1 if type.kind == "i" else limits.max
+    return {"max": limits.min, "min": limits.max, "and": all_ones}[op]
 
 
-def _last(arrays: Arrays, x: Value, *groups: Sequence[int]) -> Value:
+def _total_type(op: str, type: Type, n_terms: int) -> Type:
+    """The type in which so many terms are combined."""
+    is_long_sum = op == "add" and type.kind == "f" and n_terms > _LONG_SUM
+    return FLOAT64 if is_long_sum else type
+
+
+def _moved_last(arrays: Arrays, x: Value, *groups: Sequence[int]) -> Value:
     """`x` with these groups of axes moved to the end."""
     moved = [axis for group in groups for axis in group]
-    return arrays.transpose(x, [axis for axis in range(len(x.shape)) if axis not in moved] + moved)
+    others = [axis for axis in range(len(x.shape)) if axis not in moved]
+    return arrays.transpose(x, others + moved)
 
 
 def _reduced(
     arrays: Arrays,
     op: str,
     term: Element,
-    form: tuple[Shape, Type],
+    form: Form,
+    *,
     over: Shape,
-    cost: int,
+    term_cost: int,
     allowance: int = 1,
 ) -> Value:
     """Combines `term(index + inner)` over every `inner` in the shape `over`."""
-    code, (shape, type), count = arrays.code, form, math.prod(over)
-    is_written_out = count <= _FEW_TERMS or count * math.prod(shape) <= allowance * arrays.limit
-    total_type = FLOAT64 if op == "add" and type.kind == "f" and count > _LONG_SUM else type
+    code = arrays.code
+    shape, type = form
+    count = math.prod(over)
+    n_operations = count * math.prod(shape)
+    is_written_out = count <= _FEW_TERMS or n_operations <= allowance * arrays.limit
+    total_type = _total_type(op, type, count)
     neutral = code.constant(total_type, _neutral(op, total_type))
-    # A sum must start from 0.0, which turns -0.0 into 0.0. Any other neutral element can be left out.
+    # A sum must start from 0.0, which turns -0.0 into 0.0. Any other neutral element can be left
+    # out.
     needs_neutral = op == "add" and type.kind == "f" and count > 1
 
     def element(index: Index) -> Node:
         def step(inner: Index, totals: list[Node]) -> list[Node]:
+            (total,) = totals
             value = code.convert(term(index + inner), total_type)
-            is_first = totals[0] is neutral and not needs_neutral
-            return [value if is_first else code.binary(op, totals[0], value)]
+            is_first = total is neutral and not needs_neutral
+            return [value if is_first else code.binary(op, total, value)]
 
-        return code.convert(arrays.fold(over, step, [neutral], unrolled=is_written_out)[0], type)
+        (total,) = arrays.fold(over, step, [neutral], unrolled=is_written_out)
+        return code.convert(total, type)
 
     if is_written_out and arrays.is_small(shape):
         return arrays.generate(shape, type, element)
-    return arrays.generate(
-        shape, type, element, count * (cost + 1) if is_written_out else LOOP_COST
-    )
+    cost = count * (term_cost + 1) if is_written_out else LOOP_COST
+    return arrays.generate(shape, type, element, cost)
 
 
 def _reduce(op: str, context: Context, equation: JaxprEqn, x: Value) -> Value:
-    arrays, form = context.arrays, result_form(equation)
-    x = _last(arrays, x, sorted(equation.params["axes"]))
-    return _reduced(
-        arrays, op, functools.partial(arrays.read, x), form, x.shape[len(form[0]) :], cost_of(x)
-    )
+    arrays = context.arrays
+    shape, type = result_form(equation)
+    x = _moved_last(arrays, x, sorted(equation.params["axes"]))
+    term = functools.partial(arrays.read, x)
+    over = x.shape[len(shape) :]
+    return _reduced(arrays, op, term, (shape, type), over=over, term_cost=cost_of(x))
 
 
 def _as_stack(arrays: Arrays, x: Value, n_batched: int, n_summed: int) -> Value:
-    """A factor whose axes are free, batched and summed, as one axis of each: batched, free and summed."""
-    end_of_batch = len(x.shape) - n_summed
+    """A factor with one batched axis, one free and one summed.
+
+    The axes of `x` come in the order free, batched and summed.
+    """
     axes = range(len(x.shape))
-    groups = (
-        axes[end_of_batch - n_batched : end_of_batch],
-        axes[: end_of_batch - n_batched],
-        axes[end_of_batch:],
-    )
-    return arrays.reshape(
-        _last(arrays, x, *groups), tuple(math.prod(x.shape[axis] for axis in g) for g in groups)
-    )
+    end_of_batch = len(axes) - n_summed
+    end_of_free = end_of_batch - n_batched
+    groups = axes[end_of_free:end_of_batch], axes[:end_of_free], axes[end_of_batch:]
+    shape = tuple(math.prod(x.shape[axis] for axis in group) for group in groups)
+    return arrays.reshape(_moved_last(arrays, x, *groups), shape)
+
+
+def _each_transposed(arrays: Arrays, stack: Value) -> Value:
+    return arrays.transpose(stack, (0, 2, 1))
 
 
 def _product_by_rows(arrays: Arrays, left: Value, right: Value, type: Type) -> Value:
-    """`left @ right.mT` for stacks of matrices. Adding a term to a whole row at once suits vector instructions."""
-    code, (count, n_rows, n_terms), n_columns = arrays.code, left.shape, right.shape[1]
+    """`left @ right.mT` for stacks of matrices.
+
+    Adding a term to a whole row at once suits vector instructions.
+    """
+    code = arrays.code
+    count, n_rows, n_terms = left.shape
+    n_columns = right.shape[1]
     if n_rows > n_columns:
-        return arrays.transpose(_product_by_rows(arrays, right, left, type), (0, 2, 1))
-    rows = arrays.loaded(
-        arrays.stored(arrays.transpose(right, (0, 2, 1))), (count, n_terms, n_columns)
-    )
-    shape, total_type = (
-        (count, n_rows, n_columns),
-        FLOAT64 if type.kind == "f" and n_terms > _LONG_SUM else type,
-    )
+        return _each_transposed(arrays, _product_by_rows(arrays, right, left, type))
+    by_rows = arrays.stored(_each_transposed(arrays, right))
+    rows = arrays.loaded(by_rows, (count, n_terms, n_columns))
+    shape = count, n_rows, n_columns
+    total_type = _total_type("add", type, n_terms)
     zeros = arrays.broadcast(arrays.constant(np.zeros(()), total_type), shape, ())
-    canvas = Canvas(arrays, shape, total_type, is_written_out=False, start=zeros)
+    totals = MutableArray(arrays, shape, total_type, is_written_out=False, start=zeros)
     at_once = math.gcd(n_terms, _FEW_TERMS)
 
     def add_terms(index: Index) -> None:
         matrix, row, group, column = index
-        total = canvas.get((matrix, row, column))
-        for term in (arrays.shifted(group, within, at_once) for within in range(at_once)):
-            factors = (
-                arrays.read(left, (matrix, row, term)),
-                arrays.read(rows, (matrix, term, column)),
-            )
-            product = code.mul(*(code.convert(factor, type) for factor in factors))
+        total = totals.get((matrix, row, column))
+        for within in range(at_once):
+            term = arrays.shifted(group, within, at_once)
+            a = arrays.read(left, (matrix, row, term))
+            b = arrays.read(rows, (matrix, term, column))
+            product = code.mul(code.convert(a, type), code.convert(b, type))
             total = code.add(total, code.convert(product, total_type))
-        canvas.set((matrix, row, column), total)
+        totals.set((matrix, row, column), total)
 
     arrays.each((count, n_rows, n_terms // at_once, n_columns), add_terms, unrolled=False)
-    totals = canvas.value()
-    return (
-        totals
-        if total_type is type
-        else arrays.map(lambda node: code.convert(node, type), type, shape, totals)
-    )
+    result = totals.value()
+    return result if total_type is type else arrays.converted(result, type)
 
 
 def _dot(context: Context, equation: JaxprEqn, left: Value, right: Value) -> Value:
     """As in XLA, floats are multiplied and added before they are rounded to a narrower result."""
     shape, type = result_form(equation)
-    floats = [each for _, each in forms([*equation.outvars, *equation.invars]) if each.kind == "f"]
+    all_forms = forms([*equation.outvars, *equation.invars])
+    floats = [each for _, each in all_forms if each.kind == "f"]
     widest = max(floats, key=lambda each: each.bits, default=type)
     product = _product(context, equation, (shape, widest), left, right)
-    if widest is type:
-        return product
-    return context.arrays.map(lambda node: context.code.convert(node, type), type, shape, product)
+    return product if widest is type else context.arrays.converted(product, type)
 
 
-def _product(
-    context: Context, equation: JaxprEqn, form: tuple[Shape, Type], left: Value, right: Value
-) -> Value:
+def _product(context: Context, equation: JaxprEqn, form: Form, left: Value, right: Value) -> Value:
+    """The result's axes are the batched ones, the free ones of `left`, and those of `right`."""
     code, arrays = context.code, context.arrays
+    shape, type = form
     summed, batched = equation.params["dimension_numbers"]
-    left = _last(arrays, arrays.settled(left), batched[0], summed[0])
-    right = _last(arrays, arrays.settled(right), batched[1], summed[1])
-    n_batched, n_summed, rank = len(batched[0]), len(summed[0]), len(form[0])
+    left = _moved_last(arrays, arrays.materialised(left), batched[0], summed[0])
+    right = _moved_last(arrays, arrays.materialised(right), batched[1], summed[1])
+    n_batched, n_summed = len(batched[0]), len(summed[0])
+    rank = len(shape)
     end_of_left = len(left.shape) - n_summed
-    n_terms = math.prod(left.shape[end_of_left:])
-    widest = max(math.prod(form[0][n_batched:end_of_left]), math.prod(form[0][end_of_left:]))
-    if (
-        n_terms > _FEW_TERMS
-        and widest >= _WIDE_ROW
-        and math.prod(form[0]) * n_terms >= _LARGE_PRODUCT
-    ):
-        left, right = (_as_stack(arrays, x, n_batched, n_summed) for x in (left, right))
-        return arrays.reshape(_product_by_rows(arrays, left, right, form[1]), form[0])
+    over = left.shape[end_of_left:]
+
+    n_terms = math.prod(over)
+    n_rows = math.prod(shape[n_batched:end_of_left])
+    n_columns = math.prod(shape[end_of_left:])
+    is_large = math.prod(shape) * n_terms >= _LARGE_PRODUCT
+    if is_large and n_terms > _FEW_TERMS and max(n_rows, n_columns) >= _WIDE_ROW:
+        left = _as_stack(arrays, left, n_batched, n_summed)
+        right = _as_stack(arrays, right, n_batched, n_summed)
+        return arrays.reshape(_product_by_rows(arrays, left, right, type), shape)
 
     def term(index: Index) -> Node:
         shared = index[:n_batched] + index[rank:]
         a = arrays.read(left, index[n_batched:end_of_left] + shared)
         b = arrays.read(right, index[end_of_left:rank] + shared)
-        return code.mul(code.convert(a, form[1]), code.convert(b, form[1]))
+        return code.mul(code.convert(a, type), code.convert(b, type))
 
-    return _reduced(arrays, "add", term, form, left.shape[end_of_left:], 1, _PRODUCT_ALLOWANCE)
+    return _reduced(arrays, "add", term, form, over=over, term_cost=1, allowance=_PRODUCT_ALLOWANCE)
 
 
 def _position_of_extreme(is_maximum: bool, context: Context, equation: JaxprEqn, x: Value) -> Value:
     """The first extreme, or the first NaN."""
-    code, arrays, (shape, type) = context.code, context.arrays, result_form(equation)
-    x = _last(arrays, arrays.settled(x), equation.params["axes"])
+    code, arrays = context.code, context.arrays
+    shape, type = result_form(equation)
+    x = _moved_last(arrays, arrays.materialised(x), equation.params["axes"])
     is_written_out = arrays.is_small(x.shape)
 
     def element(index: Index) -> Node:
-        def step(inner: Index, leader: list[Node]) -> list[Node]:
-            (best, position), value = leader, arrays.read(x, index + inner)
-            wins = code.less(best, value) if is_maximum else code.less(value, best)
+        def step(inner: Index, so_far: list[Node]) -> list[Node]:
+            best, position = so_far
+            value = arrays.read(x, index + inner)
+            is_better = code.less(best, value) if is_maximum else code.less(value, best)
             if value.type.kind == "f":
                 is_first_nan = code.binary("and", code.is_nan(value), code.equal(best, best))
-                wins = code.binary("or", wins, is_first_nan)
-            return [code.select(wins, value, best), code.select(wins, inner[0], position)]
+                is_better = code.binary("or", is_better, is_first_nan)
+            best = code.select(is_better, value, best)
+            position = code.select(is_better, inner[0], position)
+            return [best, position]
 
         first = [arrays.read(x, (*index, 0)), code.constant(INT64, 0)]
-        return code.convert(
-            arrays.fold(x.shape[-1:], step, first, unrolled=is_written_out)[1], type
-        )
+        _, position = arrays.fold(x.shape[-1:], step, first, unrolled=is_written_out)
+        return code.convert(position, type)
 
     return arrays.generate(shape, type, element, 0 if is_written_out else LOOP_COST)
 
 
 def _accumulate(op: str, context: Context, equation: JaxprEqn, x: Value) -> Value:
-    code, arrays, (shape, type) = context.code, context.arrays, result_form(equation)
-    axis, length = equation.params["axis"], shape[equation.params["axis"]]
-    canvas = Canvas(arrays, shape, type, is_written_out=arrays.is_small(shape))
-    total_type = FLOAT64 if op == "add" and type.kind == "f" and length > _LONG_SUM else type
+    code, arrays = context.code, context.arrays
+    shape, type = result_form(equation)
+    axis = equation.params["axis"]
+    is_reversed = equation.params["reverse"]
+    length = shape[axis]
+    is_written_out = arrays.is_small(shape)
+    result = MutableArray(arrays, shape, type, is_written_out=is_written_out)
+    total_type = _total_type(op, type, length)
 
     def along_axis(others: Index) -> None:
         def step(inner: Index, totals: list[Node]) -> list[Node]:
-            position = (
-                arrays.shifted(inner[0], length - 1, -1) if equation.params["reverse"] else inner[0]
-            )
+            (position,) = inner
+            if is_reversed:
+                position = arrays.shifted(position, length - 1, stride=-1)
             index = (*others[:axis], position, *others[axis:])
-            total = code.binary(op, totals[0], code.convert(arrays.read(x, index), total_type))
-            canvas.set(index, code.convert(total, type))
+            value = code.convert(arrays.read(x, index), total_type)
+            total = code.binary(op, totals[0], value)
+            result.set(index, code.convert(total, type))
             return [total]
 
         neutral = code.constant(total_type, _neutral(op, total_type))
-        arrays.fold((length,), step, [neutral], unrolled=canvas.is_written_out)
+        arrays.fold((length,), step, [neutral], unrolled=is_written_out)
 
-    arrays.each(shape[:axis] + shape[axis + 1 :], along_axis, unrolled=canvas.is_written_out)
-    return canvas.value()
+    other_axes = shape[:axis] + shape[axis + 1 :]
+    arrays.each(other_axes, along_axis, unrolled=is_written_out)
+    return result.value()
 
 
 _COMBINATIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}

@@ -1,7 +1,7 @@
 """Primitives that only rearrange elements. On small arrays they write no code."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,11 @@ from jrto.kernels._native._program import INT64, Node, Type
 from ._context import Context, Rule, forms, result_form
 
 
+def _placement(arrays: Arrays, starts: Index, strides: Sequence[int]) -> Callable[[Index], Index]:
+    """Maps an index into a window to the index into the whole array."""
+    return lambda index: tuple(map(arrays.shifted, index, starts, strides))
+
+
 def window(
     arrays: Arrays, x: Value, shape: Shape, starts: Index, strides: Sequence[int] | None = None
 ) -> Value:
@@ -22,7 +27,7 @@ def window(
         from_starts: Any = (*map(slice, starts, itertools.repeat(None), steps), ...)
         to_lengths: Any = (*map(slice, shape), ...)
         return x[from_starts][to_lengths]
-    return arrays.view(x, shape, lambda index: tuple(map(arrays.shifted, index, starts, steps)))
+    return arrays.view(x, shape, _placement(arrays, starts, steps))
 
 
 def _along(axis: int, position: int, rank: int) -> Index:
@@ -34,17 +39,15 @@ def concatenated(
 ) -> Value:
     if 0 in shape:
         return np.empty(shape, object)
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts, axis)  # type: ignore[arg-type]
-    buffer, start = arrays.code.buffer(type, int(np.prod(shape))), 0
+    small_parts = [part for part in parts if isinstance(part, np.ndarray)]
+    if len(small_parts) == len(parts):
+        return np.concatenate(small_parts, axis)
+    buffer = arrays.code.buffer(type, int(np.prod(shape)))
+    strides = [1] * len(shape)
+    start = 0
     for part in parts:
         corner = _along(axis, start, len(shape))
-        arrays.write(
-            buffer,
-            shape,
-            part,
-            lambda index, corner=corner: tuple(map(arrays.shifted, index, corner)),
-        )  # type: ignore[misc]
+        arrays.write(buffer, shape, part, _placement(arrays, corner, strides))
         start += part.shape[axis]
     return arrays.loaded(arrays.code.contents(buffer), shape)
 
@@ -55,10 +58,9 @@ def stacked(arrays: Arrays, parts: Sequence[Value], axis: int, shape: Shape, typ
 
 
 def _slice(context: Context, equation: JaxprEqn, x: Value) -> Value:
-    shape, settings = result_form(equation)[0], equation.params
-    return window(
-        context.arrays, x, shape, tuple(map(int, settings["start_indices"])), settings["strides"]
-    )
+    shape, _ = result_form(equation)
+    starts = tuple(map(int, equation.params["start_indices"]))
+    return window(context.arrays, x, shape, starts, equation.params["strides"])
 
 
 def _reshape(context: Context, equation: JaxprEqn, x: Value) -> Value:
@@ -72,9 +74,8 @@ def _squeeze(context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _broadcast(context: Context, equation: JaxprEqn, x: Value) -> Value:
-    return context.arrays.broadcast(
-        x, result_form(equation)[0], equation.params["broadcast_dimensions"]
-    )
+    shape, _ = result_form(equation)
+    return context.arrays.broadcast(x, shape, equation.params["broadcast_dimensions"])
 
 
 def _transpose(context: Context, equation: JaxprEqn, x: Value) -> Value:
@@ -82,11 +83,12 @@ def _transpose(context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _reverse(context: Context, equation: JaxprEqn, x: Value) -> Value:
-    is_reversed = [axis in equation.params["dimensions"] for axis in range(len(x.shape))]
-    starts = tuple(
-        max(length - 1, 0) * flag for length, flag in zip(x.shape, is_reversed, strict=True)
-    )
-    return window(context.arrays, x, x.shape, starts, [-1 if flag else 1 for flag in is_reversed])
+    starts = [0] * len(x.shape)
+    strides = [1] * len(x.shape)
+    for axis in equation.params["dimensions"]:
+        starts[axis] = max(x.shape[axis] - 1, 0)
+        strides[axis] = -1
+    return window(context.arrays, x, x.shape, tuple(starts), strides)
 
 
 def _concatenate(context: Context, equation: JaxprEqn, *parts: Value) -> Value:
@@ -98,9 +100,12 @@ def _stack(context: Context, equation: JaxprEqn, *parts: Value) -> Value:
 
 
 def _split(context: Context, equation: JaxprEqn, x: Value) -> list[Value]:
-    axis, parts, start = equation.params["axis"], [], 0
+    axis = equation.params["axis"]
+    parts = []
+    start = 0
     for shape, _ in forms(equation.outvars):
-        parts.append(window(context.arrays, x, shape, _along(axis, start, len(shape))))
+        corner = _along(axis, start, len(shape))
+        parts.append(window(context.arrays, x, shape, corner))
         start += shape[axis]
     return parts
 
@@ -117,49 +122,52 @@ def _tile(context: Context, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _pad(context: Context, equation: JaxprEqn, x: Value, filler: Value) -> Value:
-    arrays, (shape, type) = context.arrays, result_form(equation)
-    lows, highs, gaps = (
-        [int(axis[part]) for axis in equation.params["padding_config"]] for part in range(3)
-    )
+    arrays = context.arrays
+    shape, type = result_form(equation)
+    padding = equation.params["padding_config"]
+    lows = [int(low) for low, _, _ in padding]
+    highs = [int(high) for _, high, _ in padding]
+    strides = [int(gap) + 1 for _, _, gap in padding]
     # Negative padding cuts, which is done afterwards.
     uncut = tuple(
         length - min(low, 0) - min(high, 0)
         for length, low, high in zip(shape, lows, highs, strict=True)
     )
-    starts, strides = [max(low, 0) for low in lows], [gap + 1 for gap in gaps]
+    starts = tuple(max(low, 0) for low in lows)
     padded = arrays.broadcast(filler, uncut, ())
     if isinstance(padded, np.ndarray) and isinstance(x, np.ndarray):
         padded = padded.copy()
-        window(arrays, padded, x.shape, tuple(starts), strides)[...] = x  # type: ignore[index]
+        window(arrays, padded, x.shape, starts, strides)[...] = x  # type: ignore[index]
     else:
         buffer = context.code.buffer(type, int(np.prod(uncut)))
-        arrays.write(buffer, (buffer.size,), arrays.broadcast(filler, (buffer.size,), ()))
-        arrays.write(
-            buffer, uncut, x, lambda index: tuple(map(arrays.shifted, index, starts, strides))
-        )
+        flat = (buffer.size,)
+        arrays.write(buffer, flat, arrays.broadcast(filler, flat, ()))
+        arrays.write(buffer, uncut, x, _placement(arrays, starts, strides))
         padded = arrays.loaded(context.code.contents(buffer), uncut)
-    return (
-        padded
-        if uncut == shape
-        else window(arrays, padded, shape, tuple(-min(low, 0) for low in lows))
-    )
+    if uncut == shape:
+        return padded
+    cuts = tuple(-min(low, 0) for low in lows)
+    return window(arrays, padded, shape, cuts)
 
 
 def _iota(context: Context, equation: JaxprEqn) -> Value:
-    code, (shape, type), axis = context.code, result_form(equation), equation.params["dimension"]
+    code = context.code
+    shape, type = result_form(equation)
+    axis = equation.params["dimension"]
 
     def element(index: Index) -> Node:
         position = index[axis]
-        return code.convert(
-            code.constant(INT64, position) if isinstance(position, int) else position, type
-        )
+        if isinstance(position, int):
+            position = code.constant(INT64, position)
+        return code.convert(position, type)
 
     return context.arrays.generate(shape, type, element)
 
 
 def _empty(context: Context, equation: JaxprEqn) -> Value:
     shape, type = result_form(equation)
-    return context.arrays.broadcast(context.arrays.constant(np.zeros(()), type), shape, ())
+    zero = context.arrays.constant(np.zeros(()), type)
+    return context.arrays.broadcast(zero, shape, ())
 
 
 def _platform_index(context: Context, equation: JaxprEqn) -> Value:
