@@ -24,7 +24,8 @@ class Backend:
     reason: str
 
     def __str__(self) -> str:
-        return f"{'native kernels' if self.name == 'native' else 'XLA'}, since {self.reason}"
+        title = "native kernels" if self.name == "native" else "XLA"
+        return f"{title}, since {self.reason}"
 
 
 TRANSFORMED = Backend(
@@ -41,11 +42,14 @@ def _checked(name: object, source: str) -> str:
 
 @contextlib.contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Chooses the back end within a `with` block. Outside any, the environment's `JRTO_BACKEND` does.
+    """Chooses the back end within a `with` block.
+
+    Outside any such block, the environment variable `JRTO_BACKEND` chooses it.
 
     Args:
-        name: `"auto"` for native kernels wherever they are the quicker, which is the default; `"xla"`; or
-            `"native"`, which raises a `ValueError` for a program that cannot be a native kernel.
+        name: `"auto"` for native kernels wherever they are the quicker, which is the default;
+            `"xla"`; or `"native"`, which raises a `ValueError` for a program that cannot be a
+            native kernel.
     """
     token = _requested.set(_checked(name, "the back end"))
     try:
@@ -75,5 +79,8 @@ def report(backend: Backend) -> None:
 
 
 def last_backend() -> Backend | None:
-    """Which back end ran the last compiled program of this process, and why; None before the first."""
+    """Which back end ran the last compiled program of this process, and why.
+
+    It is None before the first has run.
+    """
     return _last

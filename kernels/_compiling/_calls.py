@@ -1,13 +1,17 @@
 """`jit` on the quicker back end, for jrto's own programs and for users' functions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import ArrayLike, PyTree
+
+from jrto.kernels._native._kernel import Argument
 
 from . import _disk
 from ._backends import TRANSFORMED, Backend, report
@@ -17,6 +21,7 @@ from ._traced import (
     PROGRAMS_KEPT,
     XLA_PROGRAMS_KEPT,
     Call,
+    FlatFunction,
     IsArray,
     Signature,
     Traced,
@@ -29,18 +34,19 @@ from ._xla import compiler_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_plain: Recent[Traced] = Recent(PROGRAMS_KEPT)
-_staged: Recent[Traced] = Recent(PROGRAMS_KEPT)
-# Under `grad` or `vmap` without `jit`, XLA compiles each of these, and keeps the code for as long as they live.
+_plain: Recent[Traced] = Recent(PROGRAMS_KEPT)  # The calls that run at once.
+_staged: Recent[Traced] = Recent(PROGRAMS_KEPT)  # Those that are part of another trace.
+# Under `grad` or `vmap` without `jit`, XLA compiles each of these, and keeps the code for as long
+# as they live.
 _transformed: Recent[Traced] = Recent(XLA_PROGRAMS_KEPT)
 
 
 def is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit` or in a loop's body, rather than run."""
+    """Whether operations are recorded rather than run, as under `jit` or in a loop's body."""
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
-def has_tracers(tree: Any) -> bool:
+def has_tracers(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -49,16 +55,28 @@ class _Kind(NamedTuple):
 
     is_array: IsArray  # Which leaves of the arguments are traced.
     runs_long: bool
-    is_own: bool  # Only of jrto's own functions is it certain that another process would trace the same.
+    # Only of jrto's own functions is it certain that another process would trace the same.
+    is_own: bool
 
 
-def _call(function: Callable[..., Any], arguments: Any, keywords: Any, kind: _Kind) -> Any:
+def _cache_for(arrays: Sequence[ArrayLike]) -> Recent[Traced]:
+    if is_staging():
+        return _staged
+    return _transformed if has_tracers(arrays) else _plain
+
+
+def _call(
+    function: Callable[..., PyTree],
+    arguments: Sequence[PyTree],
+    keywords: Mapping[str, PyTree],
+    kind: _Kind,
+) -> PyTree:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         report(Backend("xla", "jax_disable_jit is set"))
         return function(*arguments, **keywords)
     skeleton, arrays = split_arrays((function, arguments, keywords), kind.is_array)
-    call = Call(skeleton, tuple(map(jax.typeof, arrays)))
-    known = _staged if is_staging() else _transformed if has_tracers(arrays) else _plain
+    call = Call(skeleton=skeleton, forms=tuple(map(jax.typeof, arrays)))
+    known = _cache_for(arrays)
     key = signature(call)
     found = known.find(key)
     traced = found or Traced(name_of(function), call, kind.is_array)
@@ -66,21 +84,20 @@ def _call(function: Callable[..., Any], arguments: Any, keywords: Any, kind: _Ki
     is_compiled = found is not None or _disk.restore(disk_key, traced)
 
     def remember() -> None:
-        # The key is taken afresh, since tracing may change what the function sees, as when it counts its calls.
-        if (
-            found is None
-            and (after := signature(call)) is not None
-            and (known is _plain or not _sees_tracers(after))
-        ):
+        if found is not None:
+            return
+        # The key is taken afresh, since tracing may change what the function sees, as when it
+        # counts its calls.
+        after = signature(call)
+        if after is not None and (known is _plain or not _sees_tracers(after)):
             known.keep(after, traced)
 
     if known is not _plain:
         results = traced.staged(*arrays)
         remember()
         report(TRANSFORMED)
-    elif not is_compiled and has_tracers(
-        traced.jaxpr.consts
-    ):  # It closes over a value that is being differentiated.
+    elif not is_compiled and has_tracers(traced.jaxpr.consts):
+        # It closes over a value that is being differentiated.
         results = jax.jit(jaxpr_as_fun(traced.jaxpr))(*arrays)
         report(TRANSFORMED)
     else:
@@ -98,43 +115,53 @@ def _sees_tracers(key: Signature) -> bool:
     )
 
 
-def _run(traced: Traced, arrays: list[Any], forms: tuple[Any, ...], runs_long: bool) -> list[Any]:
+def _run(
+    traced: Traced, arrays: Sequence[Argument], forms: Sequence[ShapedArray], runs_long: bool
+) -> list[jax.Array]:
     if traced.executable.backend(traced.trace).name == "native":
         numbers = [
             x if eqx.is_array(x) else np.asarray(x, form.dtype)
             for x, form in zip(arrays, forms, strict=True)
         ]
-        return to_device(traced.executable.call(traced.trace, numbers), traced.result_forms)
+        results = traced.executable.call(traced.trace, numbers)
+        return to_device(results, traced.result_forms)
 
-    def compile(jaxpr: Any) -> Callable[..., list[Any]]:
-        return jax.jit(jaxpr_as_fun(jaxpr), compiler_options=compiler_options(optimise=runs_long))
+    def compile(jaxpr: ClosedJaxpr) -> FlatFunction:
+        options = compiler_options(optimise=runs_long)
+        return jax.jit(jaxpr_as_fun(jaxpr), compiler_options=options)
 
     return traced.on_xla(runs_long, compile)(*arrays)
 
 
 def compiled(function: Function, *, runs_long: bool = False) -> Function:
-    """`jit` for jrto's own programs, in which all but arrays is fixed. XLA optimises only one that `runs_long`."""
+    """`jit` for jrto's own programs, in which all but arrays is fixed.
+
+    XLA optimises only one that `runs_long`.
+    """
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        return _call(function, arguments, keywords, _Kind(eqx.is_array, runs_long, is_own=True))
+    def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+        kind = _Kind(is_array=eqx.is_array, runs_long=runs_long, is_own=True)
+        return _call(function, arguments, keywords, kind)
 
     return cast(Function, call)
 
 
 def jit(fn: Function) -> Function:
-    """Like `jax.jit`, but on native kernels wherever they are the quicker, as in `jrto.jit(jax.grad(loss))`.
+    """Like `jax.jit`, but on native kernels wherever they are the quicker.
 
-    Arrays and numbers among the arguments are traced, and anything else is held fixed. Unlike `jax.jit`, it notices
-    when a global, a closure or an attribute that `fn` reads has changed, and then traces it again.
+    It may stand around other transformations, as in `jrto.jit(jax.grad(loss))`.
+
+    Arrays and numbers among the arguments are traced, and anything else is held fixed. Unlike
+    `jax.jit`, it notices when a global, a closure or an attribute that `fn` reads has changed, and
+    then traces it again.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {fn!r}")
 
     @functools.wraps(fn, updated=())
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        return _call(
-            fn, arguments, keywords, _Kind(eqx.is_array_like, runs_long=False, is_own=False)
-        )
+    def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+        kind = _Kind(is_array=eqx.is_array_like, runs_long=False, is_own=False)
+        return _call(fn, arguments, keywords, kind)
 
     return cast(Function, call)

@@ -1,7 +1,8 @@
-"""Keeps native kernels on disk, so that a repeated command need not even trace. Only the command line turns it on.
+"""Keeps native kernels on disk, so that a repeated command need not even trace.
 
-A file's name is a digest of the call's signature, which covers the user's traced functions with their constants and
-rules, and of jrto's source, the versions and the processor. A cache that cannot be used costs time, and nothing else.
+Only the command line turns it on. A file's name is a digest of the call's signature, which covers
+the user's traced functions with their constants and rules, and of jrto's source, the versions and
+the processor. A cache that cannot be used costs time, and nothing else.
 """
 
 import contextlib
@@ -23,8 +24,8 @@ from ._executable import Executable
 from ._fingerprint import digest_of
 from ._traced import Signature, Traced, split_arrays
 
-_MOST_BYTES = 2**28
-_CHECKSUM = hashlib.sha256().digest_size
+_MOST_BYTES = 2**28  # Of all files together. Beyond it, those that were used longest ago go.
+_CHECKSUM_BYTES = hashlib.sha256().digest_size  # A file begins with the checksum of its rest.
 
 _folder: Path | None = None
 
@@ -36,6 +37,7 @@ def keep_kernels_in(folder: Path | None) -> None:
 
 @functools.cache
 def _installation() -> str:
+    """A digest of jrto's source, the versions of what it compiles with, and the processor."""
     package = sys.modules[__name__.partition(".")[0]]
     folders = {Path(package.__path__[0]), Path(__file__).parent.parent}
     sources = sorted({source for folder in folders for source in folder.rglob("*.py")})
@@ -46,16 +48,16 @@ def _installation() -> str:
         importlib.metadata.version("llvmlite"),
         processor(),
     )
-    return digest_of(b"".join([repr(versions).encode(), *map(Path.read_bytes, sources)]))
+    parts = [repr(versions).encode(), *map(Path.read_bytes, sources)]
+    return digest_of(b"".join(parts))
 
 
 def _path(key: Signature | None) -> Path | None:
     if _folder is None or key is None or key.seen.objects or requested_backend() == "xla":
         return None
-    return (
-        _folder
-        / f"program-{digest_of(repr((key.seen, key.forms, key.settings, _installation())).encode())}"
-    )
+    identity = key.seen, key.forms, key.settings, _installation()
+    digest = digest_of(repr(identity).encode())
+    return _folder / f"program-{digest}"
 
 
 def restore(key: Signature | None, traced: Traced) -> bool:
@@ -64,18 +66,17 @@ def restore(key: Signature | None, traced: Traced) -> bool:
         if (path := _path(key)) is None:
             return False
         data = path.read_bytes()
-        if hashlib.sha256(data[_CHECKSUM:]).digest() != data[:_CHECKSUM]:
+        checksum, pickled = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+        if hashlib.sha256(pickled).digest() != checksum:
             return False
-        kernel, break_even, results = pickle.loads(data[_CHECKSUM:])
+        kernel, break_even, results = pickle.loads(pickled)
         outputs, forms = split_arrays(results, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
         executable = Executable(traced.name, for_many_cases=False)
         executable.restore(kernel, break_even)
-        traced.outputs, traced.result_forms, traced.executable, traced.saved = (
-            outputs,
-            forms,
-            executable,
-            kernel,
-        )
+        traced.outputs = outputs
+        traced.result_forms = forms
+        traced.executable = executable
+        traced.saved = kernel
         with contextlib.suppress(OSError):
             path.touch()  # The files that were used last are kept.
         return True
@@ -94,7 +95,8 @@ def save(key: Signature | None, traced: Traced) -> None:
             jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
             for x in traced.result_forms
         ]
-        data = pickle.dumps((kernel, traced.executable.break_even, traced.outputs.filled(forms)))
+        results = traced.outputs.filled(forms)
+        data = pickle.dumps((kernel, traced.executable.break_even, results))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
         partial.write_bytes(hashlib.sha256(data).digest() + data)

@@ -1,23 +1,28 @@
-"""What a traced program is: its operations, its constants and, if it may yet be differentiated, its derivative rules.
+"""Tells whether two traced programs are the same.
 
-JAX's own text of a jaxpr leaves out the last two, so programs that differ can print alike.
+A fingerprint covers a program's operations, its constants and, if it may yet be differentiated, its
+derivative rules. JAX's own text of a jaxpr leaves out the last two, so programs that differ can
+print alike.
 """
 
 import enum
 import functools
 import hashlib
 import weakref
+from collections.abc import Hashable, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jrto.kernels._native._rules import RULES
 
 # The Hessian of a run takes fourth derivatives of its model, and some rules go on to every order.
 _DEEPEST_RULE = 5
-# Settings that matter only to a later transformation. The rule of `custom_jvp` is traced, and the rest compared.
+_DIGEST_LENGTH = 32  # In hexadecimal digits. At 128 bits, no two digests are equal by chance.
+# Settings that matter only to a later transformation. The rule of `custom_jvp` is traced, and the
+# rest compared.
 _RULE_SETTINGS = frozenset(
     ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy")
 )
@@ -28,9 +33,9 @@ _PRINTABLE = frozenset(
 
 
 class Same:
-    """Equal only for the very same object, which it keeps alive so that no other takes its address."""
+    """Equal only for the very same object, which it keeps alive so that none takes its address."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: object) -> None:
         self.item = item
 
     def __hash__(self) -> int:
@@ -40,7 +45,7 @@ class Same:
         return isinstance(other, Same) and self.item is other.item
 
 
-def comparable(item: Any) -> Any:
+def comparable(item: object) -> Hashable:
     """The item as a key: by its own equality if it has a hash, and else by identity."""
     try:
         hash(item)
@@ -50,45 +55,48 @@ def comparable(item: Any) -> Any:
 
 
 class Fingerprint(NamedTuple):
-    """A digest, and the objects that it cannot describe. Without any of those it holds in other processes too."""
+    """A digest, and the objects that it cannot describe.
+
+    Without any of those it holds in other processes too.
+    """
 
     digest: str
     objects: tuple[Any, ...] = ()
 
 
-def digest_of(data: Any) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
+def digest_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:_DIGEST_LENGTH]
 
 
 @functools.lru_cache(4096)
-def _form(aval: Any) -> str:
+def _form(aval: jax.core.AbstractValue) -> str:
     return f"{aval}{getattr(aval, 'weak_type', '')}"
 
 
 class _Printer:
-    def __init__(self, with_rules: bool, enclosing_rules: tuple[Any, ...] = ()) -> None:
-        self._with_rules, self._enclosing_rules = with_rules, enclosing_rules
-        self.objects: list[Any] = []
+    """Writes programs and values as text, and collects the objects that no text describes."""
+
+    def __init__(self, with_rules: bool, enclosing_rules: tuple[object, ...] = ()) -> None:
+        self._with_rules = with_rules
+        self._enclosing_rules = enclosing_rules
+        self.objects: list[Hashable] = []
 
     def program(self, jaxpr: Jaxpr) -> str:
         # Inside a rule, the fingerprint of a program depends on the rules around it.
         known = {} if self._enclosing_rules else _KNOWN[self._with_rules]
         if jaxpr not in known:
             printer = _Printer(self._with_rules, self._enclosing_rules)
-            known[jaxpr] = Fingerprint(
-                digest_of(printer._text(jaxpr).encode()), tuple(printer.objects)
-            )
+            digest = digest_of(printer._text(jaxpr).encode())
+            known[jaxpr] = Fingerprint(digest=digest, objects=tuple(printer.objects))
         self.objects += known[jaxpr].objects
         return known[jaxpr].digest
 
     def _text(self, jaxpr: Jaxpr) -> str:
-        names = {
-            variable: str(number)
-            for number, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))
-        }
+        inputs = *jaxpr.constvars, *jaxpr.invars
+        names = {variable: str(number) for number, variable in enumerate(inputs)}
         words = [str(len(jaxpr.constvars)), *(_form(variable.aval) for variable in names)]
 
-        def read(atoms: Any) -> list[str]:
+        def read(atoms: Sequence[Var | Literal]) -> list[str]:
             return [
                 names[atom] if isinstance(atom, Var) else _form(atom.aval) + self.value(atom.val)
                 for atom in atoms
@@ -118,28 +126,25 @@ class _Printer:
 
     def _rule(self, equation: JaxprEqn) -> str:
         """A rule that calls its own function, as most do, is traced only once."""
-        rule, primal = equation.params["jvp_jaxpr_fun"], _Printer(with_rules=False)
+        rule = equation.params["jvp_jaxpr_fun"]
+        primal = _Printer(with_rules=False)
         try:
-            identity = (
-                primal.value(equation.params["call_jaxpr"]),
-                primal.objects,
-                rule.debug_info.func_src_info,
-            )
+            primal_text = primal.value(equation.params["call_jaxpr"])
+            identity = primal_text, primal.objects, rule.debug_info.func_src_info
             if identity in self._enclosing_rules or len(self._enclosing_rules) == _DEEPEST_RULE:
                 return "again"
-            jaxpr, constants, zeros = rule.call_wrapped(
-                *[False] * (len(equation.invars) - equation.params["num_consts"])
-            )
-        except (
-            Exception
-        ):  # A rule that fails is reported when it is needed. Until then, nothing equals it.
+            n_tangents = len(equation.invars) - equation.params["num_consts"]
+            tangents_are_zero = [False] * n_tangents
+            jaxpr, constants, zeros = rule.call_wrapped(*tangents_are_zero)
+        except Exception:
+            # A rule that fails is reported when it is needed. Until then, nothing equals it.
             return self._object(object())
-        printer = _Printer(True, (*self._enclosing_rules, identity))
+        printer = _Printer(with_rules=True, enclosing_rules=(*self._enclosing_rules, identity))
         text = printer.program(jaxpr) + printer.value((constants, zeros))
         self.objects += printer.objects
         return text
 
-    def value(self, value: Any) -> str:
+    def value(self, value: object) -> str:
         if value is None or isinstance(value, int | float | complex | str | np.dtype | enum.Enum):
             return repr(value)
         if isinstance(value, tuple | list):
@@ -160,15 +165,19 @@ class _Printer:
             return _form(value)
         return self._object(value)
 
-    def _object(self, value: Any) -> str:
+    def _object(self, value: object) -> str:
         self.objects.append(comparable(value))
         return "object"
 
 
-# Without rules and with them. JAX hands out the same jaxpr again for a `jit` that it has traced before.
-_KNOWN: tuple[Any, Any] = weakref.WeakKeyDictionary(), weakref.WeakKeyDictionary()
+# Without rules and with them. JAX hands out the same jaxpr again for a `jit` that it has traced
+# before.
+_KNOWN: dict[bool, MutableMapping[Jaxpr, Fingerprint]] = {
+    False: weakref.WeakKeyDictionary(),
+    True: weakref.WeakKeyDictionary(),
+}
 
 
-def fingerprint(jaxpr: Any, *, with_rules: bool) -> Fingerprint:
+def fingerprint(jaxpr: ClosedJaxpr | Jaxpr, *, with_rules: bool) -> Fingerprint:
     printer = _Printer(with_rules)
     return Fingerprint(printer.value(jaxpr), tuple(printer.objects))

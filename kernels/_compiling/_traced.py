@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
 
 from jrto.kernels._native._kernel import Kernel
 
@@ -15,7 +19,8 @@ from ._fingerprint import Fingerprint, comparable, fingerprint
 from ._recent import Recent
 from ._snapshot import snapshot
 
-# A native kernel takes a few memory maps. A program of XLA's takes thousands, and Linux allows 65,530 in all.
+# A native kernel takes a few memory maps. A program of XLA's takes thousands, and Linux allows
+# 65,530 in all.
 PROGRAMS_KEPT, XLA_PROGRAMS_KEPT = 64, 12
 # What JAX reads while it traces.
 _SETTINGS = (
@@ -28,48 +33,47 @@ _SETTINGS = (
     "jax_numpy_dtype_promotion",
 )
 
-_executables: Recent[Executable] = Recent(PROGRAMS_KEPT)
-_xla_programs: Recent[Callable[..., list[Any]]] = Recent(XLA_PROGRAMS_KEPT)
+IsArray = Callable[[object], bool]
+FlatFunction = Callable[..., list[jax.Array]]  # From flat arrays to flat arrays.
 
-IsArray = Callable[[Any], bool]
+_executables: Recent[Executable] = Recent(PROGRAMS_KEPT)
+_xla_programs: Recent[FlatFunction] = Recent(XLA_PROGRAMS_KEPT)
 
 
 class Skeleton(NamedTuple):
     """A PyTree without its arrays, whose places among the leaves hold None."""
 
-    layout: Any
-    leaves: tuple[Any, ...]
+    layout: PyTreeDef
+    leaves: tuple[object, ...]
 
-    def filled(self, arrays: Sequence[Any]) -> Any:
+    def filled(self, arrays: Sequence[object]) -> PyTree:
         remaining = iter(arrays)
-        return jax.tree.unflatten(
-            self.layout, [next(remaining) if leaf is None else leaf for leaf in self.leaves]
-        )
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.layout, leaves)
 
 
-def split_arrays(tree: Any, is_array: IsArray) -> tuple[Skeleton, list[Any]]:
+def split_arrays(tree: PyTree, is_array: IsArray) -> tuple[Skeleton, list[Any]]:
     leaves, layout = jax.tree.flatten(tree)
-    skeleton = Skeleton(layout, tuple(None if is_array(leaf) else leaf for leaf in leaves))
-    return skeleton, [
-        leaf for leaf, kept in zip(leaves, skeleton.leaves, strict=True) if kept is None
-    ]
+    fixed = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+    arrays = [leaf for leaf, kept in zip(leaves, fixed, strict=True) if kept is None]
+    return Skeleton(layout=layout, leaves=fixed), arrays
 
 
 class Call(NamedTuple):
     """The skeleton of `(function, arguments, keywords)`, and the shapes and types of its arrays."""
 
     skeleton: Skeleton
-    forms: tuple[Any, ...]
+    forms: tuple[ShapedArray, ...]
 
 
 class Signature(NamedTuple):
     """All that the trace of a call depends on."""
 
-    seen: Fingerprint
-    forms: tuple[Any, ...]
-    settings: tuple[Any, ...]
+    seen: Fingerprint  # The snapshot of the function, and of the arguments that are not traced.
+    forms: tuple[ShapedArray, ...]
+    settings: tuple[object, ...]
     # Two functions that look alike may still call back to different objects.
-    functions: tuple[Any, ...]
+    functions: tuple[Hashable, ...]
 
 
 def signature(call: Call) -> Signature | None:
@@ -77,12 +81,11 @@ def signature(call: Call) -> Signature | None:
     if (seen := snapshot(call.skeleton)) is None:
         return None
     functions = tuple(comparable(leaf) for leaf in call.skeleton.leaves if callable(leaf))
-    return Signature(
-        seen, call.forms, tuple(getattr(jax.config, name) for name in _SETTINGS), functions
-    )
+    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    return Signature(seen=seen, forms=call.forms, settings=settings, functions=functions)
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     return getattr(function, "__name__", type(function).__name__).strip("_")
 
 
@@ -92,38 +95,38 @@ class Traced:
     def __init__(
         self, name: str, call: Call, is_output: IsArray, *, for_many_cases: bool = False
     ) -> None:
-        self.name, self._call, self._is_output, self._for_many_cases = (
-            name,
-            call,
-            is_output,
-            for_many_cases,
-        )
+        self.name = name
+        self._call = call
+        self._is_output = is_output
+        self._for_many_cases = for_many_cases
         self.outputs: Skeleton
         self.saved: Kernel | None = None  # The kernel that is on disk.
 
-    def _flat(self) -> Callable[..., list[Any]]:
-        def flat(*arrays: Any) -> list[Any]:
+    def _flat(self) -> FlatFunction:
+        def flat(*arrays: jax.Array) -> list[jax.Array]:
             function, arguments, keywords = self._call.skeleton.filled(arrays)
             with without_collecting(), unreported():
-                self.outputs, results = split_arrays(
-                    function(*arguments, **keywords), self._is_output
-                )
+                outputs = function(*arguments, **keywords)
+                self.outputs, results = split_arrays(outputs, self._is_output)
             return results
 
         flat.__name__ = flat.__qualname__ = self.name
         return flat
 
     @functools.cached_property
-    def staged(self) -> Callable[..., list[Any]]:
-        """The call as a part of another traced function. JAX then traces and derives it once for all its uses."""
+    def staged(self) -> FlatFunction:
+        """The call as a part of another traced function.
+
+        JAX then traces and derives it once for all its uses.
+        """
         return jax.jit(self._flat())
 
     @functools.cached_property
-    def jaxpr(self) -> Any:
+    def jaxpr(self) -> ClosedJaxpr:
         return jax.make_jaxpr(self._flat())(*self._call.forms)
 
     @functools.cached_property
-    def result_forms(self) -> list[Any]:
+    def result_forms(self) -> list[ShapedArray]:
         return self.jaxpr.out_avals
 
     @functools.cached_property
@@ -134,24 +137,23 @@ class Traced:
             key, lambda: Executable(self.name, for_many_cases=self._for_many_cases)
         )
 
-    def trace(self) -> Any:
+    def trace(self) -> ClosedJaxpr:
         return self.jaxpr
 
     def on_xla(
-        self, variant: Hashable, compile: Callable[[Any], Callable[..., list[Any]]]
-    ) -> Callable[..., list[Any]]:
+        self, variant: Hashable, compile: Callable[[ClosedJaxpr], FlatFunction]
+    ) -> FlatFunction:
         """`compile(jaxpr)`, or what it gave before for this program and variant."""
         return _xla_programs.get((self.executable, variant), lambda: compile(self.jaxpr))
 
 
-def to_device(results: Sequence[np.ndarray], forms: Sequence[Any]) -> list[jax.Array]:
+def to_device(results: Sequence[np.ndarray], forms: Sequence[ShapedArray]) -> list[jax.Array]:
     """Native results as XLA would have returned them."""
 
-    def prepared(array: np.ndarray, form: Any) -> Any:
+    def prepared(array: np.ndarray, form: ShapedArray) -> ArrayLike:
         if not isinstance(form.dtype, np.dtype):
-            return jax.random.wrap_key_data(
-                jax.device_put(array[..., None].view(np.uint32)), impl="threefry2x32"
-            )
+            words = jax.device_put(array[..., None].view(np.uint32))
+            return jax.random.wrap_key_data(words, impl="threefry2x32")
         return array.item() if form.weak_type and not array.ndim else array
 
     return jax.device_put(list(map(prepared, results, forms)))

@@ -1,7 +1,6 @@
-"""XLA's settings for programs made of thousands of tiny operations, which its defaults suit badly."""
+"""XLA's settings for programs of thousands of tiny operations, which its defaults suit badly."""
 
 import functools
-from typing import Any
 
 import jax
 
@@ -16,7 +15,7 @@ _LEAN = {
 
 
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
+def _is_known(option: str, value: object) -> bool:
     try:
         jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -24,8 +23,8 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(*, optimise: bool) -> dict[str, Any]:
-    """The settings that this XLA knows. Unless `optimise`, compile time matters more than run time."""
+def compiler_options(*, optimise: bool) -> dict[str, object]:
+    """The settings that this XLA knows. Unless `optimise`, they save compile time first."""
     if jax.default_backend() != "cpu":
         return {}
     wanted = _LEAN if optimise else _LEAN | {"xla_backend_optimization_level": 0}

@@ -138,7 +138,7 @@ def reactor_run(factors):
 def test_a_result_does_not_depend_on_neighbours_chunks_or_threads(monkeypatch):
     factors = np.random.default_rng(0).uniform(0.5, 2, (2000, 2))
     factors[3::7] = np.nan
-    few = jrto.sweep(reactor_run, factors[:40], chunk=7)  # Compiled in haste, for one lane.
+    few = jrto.sweep(reactor_run, factors[:40], chunk=7)  # Not optimised, and for one lane.
     assert set(few.status.tolist()) >= {jrto.Status.CONVERGED, jrto.Status.NONFINITE}
     for cores, chunk, order in ((1, None, 1), (5, None, -1), (2, 333, 1)):
         monkeypatch.setattr(_sweep, "count_cores", lambda cores=cores: cores)
