@@ -1,6 +1,7 @@
 """XLA's settings for programs of thousands of tiny operations, which its defaults suit badly."""
 
 import functools
+from typing import Any
 
 import jax
 
@@ -23,7 +24,7 @@ def _is_known(option: str, value: object) -> bool:
     return True
 
 
-def compiler_options(*, optimise: bool) -> dict[str, object]:
+def compiler_options(*, optimise: bool) -> dict[str, Any]:
     """The settings that this XLA knows. Unless `optimise`, they save compile time first."""
     if jax.default_backend() != "cpu":
         return {}
