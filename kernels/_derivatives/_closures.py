@@ -1,6 +1,8 @@
 """Turns a function into a PyTree whose leaves are the arrays that it closes over.
 
 Solvers can then freeze those leaves while they iterate, and differentiate by them afterwards.
+The function is traced once. The traced program is the PyTree's static part, and its constants are
+*hoisted* out of it to become the leaves.
 """
 
 import functools
@@ -10,18 +12,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
-from jaxtyping import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, subjaxprs
+from jaxtyping import Array, PyTree
 
 from jrto.kernels._arguments import on_device
 from jrto.kernels._compiling._backends import unreported
 from jrto.kernels._compiling._fingerprint import fingerprint
 
-_LONG = 20  # Equations.
+# With more equations than this, a program is worth a `jit` of its own, in which JAX differentiates
+# and batches it only once, however often it is called.
+_LONG_PROGRAM = 20
 
 
 class _Code:
-    """A traced program. Two are equal if their operations, inner constants and derivative rules are."""
+    """A traced program. Two are equal if operations, inner constants and derivative rules agree."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
@@ -29,13 +33,14 @@ class _Code:
 
     @functools.cached_property
     def call(self) -> Callable[..., Array]:
-        """A function of the constants and the arguments. Under `jit`, JAX derives a long program only once."""
+        """The program as a function of its constants and its arguments."""
         jaxpr = self.jaxpr
 
         def evaluate(constants: list[Array], *arguments: Array) -> Array:
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)[0]
+            function = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
+            return function(*arguments)[0]
 
-        return jax.jit(evaluate) if len(jaxpr.eqns) > _LONG else evaluate
+        return jax.jit(evaluate) if len(jaxpr.eqns) > _LONG_PROGRAM else evaluate
 
     def __hash__(self) -> int:
         return hash(self._fingerprint.digest)
@@ -55,46 +60,59 @@ class Hoisted(eqx.Module):
 
     @property
     def input_shapes(self) -> list[tuple[int, ...]]:
-        return [variable.aval.shape for variable in self.code.jaxpr.invars]  # type: ignore[attr-defined]
+        return [_form_of(variable).shape for variable in self.code.jaxpr.invars]
 
     @property
     def output(self) -> jax.ShapeDtypeStruct:
-        aval: Any = self.code.jaxpr.outvars[0].aval
-        return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+        return _form_of(self.code.jaxpr.outvars[0])
+
+
+def _form_of(variable: Var | Literal) -> jax.ShapeDtypeStruct:
+    aval: Any = variable.aval  # JAX declares it as a base class that has no shape.
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
 def hoist(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     *examples: Array | jax.ShapeDtypeStruct,
     finish: Callable[[Array], Array] = lambda result: result,
 ) -> Hoisted:
-    """Traces `finish(function(...))` afresh, so that it sees today's globals, in the first example's dtype."""
+    """`finish(function(...))` for arguments like the examples, in the first example's dtype.
+
+    The function is traced afresh at every call, so that it sees the present values of its globals.
+    """
 
     def as_array(*arguments: Array) -> Array:
         result = function(*arguments)
-        if any(
-            jnp.result_type(leaf).kind == "b"
-            for leaf in jax.tree.leaves(result)
-            if eqx.is_array_like(leaf)
-        ):
+        if _has_booleans(result):
             raise TypeError(
                 "it returns true or false; return a number instead, such as `x - 5` for `x <= 5`"
             )
         return finish(jnp.asarray(result, examples[0].dtype))
 
     with unreported():
-        closed = jax.make_jaxpr(as_array)(
-            *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples)
-        )
-        return Hoisted([on_device(constant) for constant in closed.consts], _Code(closed.jaxpr))
+        forms = [jax.ShapeDtypeStruct(example.shape, example.dtype) for example in examples]
+        traced = jax.make_jaxpr(as_array)(*forms)
+        constants = [on_device(constant) for constant in traced.consts]
+        return Hoisted(constants=constants, code=_Code(traced.jaxpr))
 
 
-def program_length(jaxpr: Jaxpr) -> int:
-    """Its equations, with those of what it calls."""
-    return len(jaxpr.eqns) + sum(map(program_length, subjaxprs(jaxpr)))
+def _has_booleans(result: object) -> bool:
+    arrays = filter(eqx.is_array_like, jax.tree.leaves(result))
+    return any(jnp.result_type(array).kind == "b" for array in arrays)
 
 
-def count_equations(tree: Any) -> int:
+def count_equations(tree: PyTree) -> int:
     """The length of all the traced functions in a PyTree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Hoisted))
-    return sum(program_length(node.code.jaxpr) for node in nodes if isinstance(node, Hoisted))
+    nodes = jax.tree.leaves(tree, is_leaf=_is_hoisted)
+    functions = filter(_is_hoisted, nodes)
+    return sum(_program_length(function.code.jaxpr) for function in functions)
+
+
+def _is_hoisted(node: object) -> bool:
+    return isinstance(node, Hoisted)
+
+
+def _program_length(jaxpr: Jaxpr) -> int:
+    """The number of its equations, with those of the programs that it calls."""
+    return len(jaxpr.eqns) + sum(map(_program_length, subjaxprs(jaxpr)))

@@ -1,110 +1,172 @@
-"""The derivative of one step of a run: confined to sound steps, and cheap to keep for reverse mode."""
+"""The derivative of one step of a run: zero if the step failed, and cheap to keep for reverse mode.
+
+A failed step may hold NaN. A plain `where` keeps that out of the results, but not out of their
+derivatives: in reverse mode, a zero cotangent times a NaN is still NaN. So `guarded` linearises the
+step itself, and zeroes the changes on both sides of the linear map.
+
+Reverse mode stores that map for every step of a run. It is kept in one of two compact forms: as the
+step's intermediate values, packed into a few vectors, or for long programs as one Jacobian.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jrto.kernels._trees import gated
+from jrto.kernels._types import Flag, Vector
 
 from ._closures import count_equations
 
-_LONG, _FEW = 1500, 2000  # Equations in the user's functions, and numbers that vary.
-_SMALL = 256  # Entries of an array that is worth packing.
+Result = TypeVar("Result")
+# A PyTree of floating arrays, with None in place of whatever is not differentiated.
+_Floats: TypeAlias = PyTree[Array | None]
+# Gives its floating results, and apart from them all its others.
+_SplitFunction: TypeAlias = Callable[[_Floats], tuple[_Floats, PyTree]]
+
+# With more equations in the user's functions, their intermediate values take too long to compile.
+_LONG_PROGRAM = 1500
+# A Jacobian takes a forward pass for each number that varies, so it serves only up to so many.
+_MAX_JACOBIAN_COLUMNS = 2000
+# An array with more entries is stored cheaply enough by itself.
+_MAX_PACKED_SIZE = 256
+
+
+class _Linearised(NamedTuple):
+    """A function's results at a point, and its derivative there."""
+
+    floats: _Floats
+    others: PyTree
+    derivative: Callable[[_Floats], _Floats]  # From changes in the point to changes in `floats`.
 
 
 @eqx.filter_custom_jvp
-def guarded(function: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
-    """`function()`, a result and whether it is sound. If not, the result has no derivative.
+def guarded(function: Callable[[], tuple[Result, Flag]]) -> tuple[Result, Flag]:
+    """`function()`: a result, and whether it is valid. If not, its derivatives are zero.
 
-    A plain `where` cannot do that: in reverse mode, a zero cotangent times a NaN is still NaN.
+    `function` is a PyTree of all the arrays that it depends on.
     """
-    return _batched_alike(*function())
+    result, is_valid = function()
+    return _batched_like(is_valid, result), is_valid
 
 
-def _batched_alike(result: Any, sound: Array) -> tuple[Any, Array]:
-    """Under `vmap` a value must be batched wherever its derivative is, and every derivative depends on `sound`."""
-    return jax.tree.map(lambda leaf: jnp.where(sound, leaf, leaf), result), sound
+def _batched_like(is_valid: Flag, result: Result) -> Result:
+    """The same result, but under `vmap` batched wherever `is_valid` is.
+
+    A value must be batched wherever its derivative is, and every derivative depends on `is_valid`.
+    """
+    return jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, leaf), result)
 
 
 @guarded.def_jvp
-def _guarded_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    moved = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
-    varied, rest = eqx.partition(primals[0], moved)
+def _guarded_jvp(
+    primals: tuple[Callable[[], tuple[Result, Flag]]], tangents: tuple[_Floats]
+) -> tuple[tuple[Result, Flag], _Floats]:
+    (function,), (changes,) = primals, tangents
+    varies = jax.tree.map(lambda change: change is not None, changes, is_leaf=_is_none)
+    varied, fixed = eqx.partition(function, varies)
 
-    def call(varied: Any) -> tuple[Any, Any]:
-        return eqx.partition(eqx.combine(varied, rest)(), eqx.is_inexact_array)
+    def call(varied: _Floats) -> tuple[_Floats, PyTree]:
+        results = eqx.combine(varied, fixed)()
+        return eqx.partition(results, eqx.is_inexact_array)
 
-    is_long = (
-        count_equations(primals[0]) > _LONG and sum(map(jnp.size, jax.tree.leaves(varied))) <= _FEW
-    )
-    floats, linear, others = (_by_jacobian if is_long else _packed)(call, varied)
-    result, sound = eqx.combine(floats, others)
-    return _batched_alike(result, sound), gated(sound, linear(gated(sound, tangents[0])))
+    is_long = count_equations(function) > _LONG_PROGRAM
+    if is_long and _count_numbers(varied) <= _MAX_JACOBIAN_COLUMNS:
+        linearised = _linearise_by_jacobian(call, varied)
+    else:
+        linearised = _linearise_packed(call, varied)
+    result, is_valid = eqx.combine(linearised.floats, linearised.others)
+    result = _batched_like(is_valid, result)
+    result_changes = linearised.derivative(gated(is_valid, changes))
+    return (result, is_valid), gated(is_valid, result_changes)
 
 
-def _packed(
-    function: Callable[[Any], tuple[Any, Any]], point: Any
-) -> tuple[Any, Callable[[Any], Any], Any]:
+def _is_none(node: object) -> bool:
+    return node is None
+
+
+def _count_numbers(tree: _Floats) -> int:
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def _linearise_packed(function: _SplitFunction, point: _Floats) -> _Linearised:
     """`jax.linearize`, with the small intermediate values joined in one vector per type.
 
-    A loop stores and fetches each kept array by itself, which for a thousand tiny ones costs more than the step.
+    A loop stores and fetches each kept array by itself, which for a thousand tiny ones costs more
+    than the step.
     """
-    result, linear, others = jax.linearize(function, point, has_aux=True)
-    kept, layout = jax.tree.flatten(linear)
-    groups: dict[Any, list[int]] = {}
-    for index, value in enumerate(kept):
-        if (
-            isinstance(value, jax.core.Tracer)
-            and 0 < value.size <= _SMALL
-            and not jax.typeof(value).weak_type
-        ):
-            groups.setdefault(value.dtype, []).append(index)
-    members = list(groups.values())
-    packs = [jnp.concatenate([kept[index].ravel() for index in indices]) for indices in members]
+    floats, derivative, others = jax.linearize(function, point, has_aux=True)
+    kept, structure = jax.tree.flatten(derivative)
+    groups = _packable_by_type(kept)
+    packs = [_pack(kept, group) for group in groups]
 
-    def apply(packs: list[Array], tangents: Any) -> Any:
+    def apply(packs: list[Vector], changes: _Floats) -> _Floats:
         values = list(kept)
-        for pack, indices in zip(packs, members, strict=True):
+        for pack, group in zip(packs, groups, strict=True):
             start = 0
-            for index in indices:
-                values[index] = lax.slice(pack, (start,), (start + kept[index].size,)).reshape(
-                    kept[index].shape
-                )
-                start += kept[index].size
-        return jax.tree.unflatten(layout, values)(tangents)
+            for index in group:
+                stop = start + kept[index].size
+                entries = lax.slice(pack, (start,), (stop,))
+                values[index] = entries.reshape(kept[index].shape)
+                start = stop
+        return jax.tree.unflatten(structure, values)(changes)
 
     # Without the checkpoint, JAX would unpack at once and keep the pieces.
-    return result, partial(jax.checkpoint(apply, prevent_cse=False), packs), others
+    unpack_and_apply = jax.checkpoint(apply, prevent_cse=False)
+    return _Linearised(floats=floats, others=others, derivative=partial(unpack_and_apply, packs))
 
 
-def _by_jacobian(
-    function: Callable[[Any], tuple[Any, Any]], point: Any
-) -> tuple[Any, Callable[[Any], Any], Any]:
+def _packable_by_type(values: list[Array]) -> list[list[int]]:
+    """The positions of the values that are worth packing, in one group for each type."""
+    groups: dict[np.dtype, list[int]] = {}
+    for index, value in enumerate(values):
+        if _is_packable(value):
+            groups.setdefault(value.dtype, []).append(index)
+    return list(groups.values())
+
+
+def _is_packable(value: Array) -> bool:
+    if not isinstance(value, jax.core.Tracer):  # A constant is not stored for each step.
+        return False
+    # A weak type would not survive the packing.
+    return 0 < value.size <= _MAX_PACKED_SIZE and not jax.typeof(value).weak_type
+
+
+def _pack(values: list[Array], group: list[int]) -> Vector:
+    return jnp.concatenate([values[index].ravel() for index in group])
+
+
+def _linearise_by_jacobian(function: _SplitFunction, point: _Floats) -> _Linearised:
     """`jax.linearize` through the whole Jacobian, in forward mode.
 
-    That takes longer to run, but keeps one matrix in place of every intermediate value. XLA's compile time is
-    quadratic in the number of those, which for a large flowsheet means hours.
+    That takes longer to run, but keeps one matrix in place of every intermediate value. XLA's
+    compile time is quadratic in the number of those, which for a large flowsheet means hours.
     """
-    flat, unflatten = ravel_pytree(point)
+    flat_point, unflatten_point = ravel_pytree(point)
 
-    def flattened(flat: Array) -> tuple[Array, tuple[Any, Any]]:
-        results = function(unflatten(flat))
-        return ravel_pytree(results[0])[0], results
+    def flat_function(flat_point: Vector) -> tuple[Vector, tuple[_Floats, PyTree]]:
+        floats, others = function(unflatten_point(flat_point))
+        flat_floats, _ = ravel_pytree(floats)
+        return flat_floats, (floats, others)
 
-    jacobian, (result, others) = jax.jacfwd(flattened, has_aux=True)(flat)
+    jacobian, (floats, others) = jax.jacfwd(flat_function, has_aux=True)(flat_point)
 
-    def linear(tangents: Any) -> Any:
-        changes = ravel_pytree(result)[1](jacobian @ ravel_pytree(tangents)[0])
-        # JAX cannot transpose a batched change in an empty array.
-        return jax.tree.map(
-            lambda change: change if change.size else jnp.zeros(change.shape, change.dtype), changes
-        )
+    def derivative(changes: _Floats) -> _Floats:
+        _, unflatten_floats = ravel_pytree(floats)
+        flat_changes, _ = ravel_pytree(changes)
+        result_changes = unflatten_floats(jacobian @ flat_changes)
+        return jax.tree.map(_constant_if_empty, result_changes)
 
-    return result, linear, others
+    return _Linearised(floats=floats, others=others, derivative=derivative)
+
+
+def _constant_if_empty(change: Array) -> Array:
+    """JAX cannot transpose a batched change in an empty array."""
+    return change if change.size else jnp.zeros(change.shape, change.dtype)

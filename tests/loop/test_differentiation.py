@@ -127,8 +127,8 @@ def test_a_masked_failure_does_not_poison_the_gradient(batch):
 
 
 def test_long_functions_take_another_route_to_the_same_gradient(monkeypatch):
-    monkeypatch.setattr(_guarded, "_LONG", 0)
-    monkeypatch.setattr(_guarded, "_by_jacobian", route := Mock(wraps=_guarded._by_jacobian))
+    monkeypatch.setattr(_guarded, "_LONG_PROGRAM", 0)
+    monkeypatch.setattr(_guarded, "_linearise_by_jacobian", route := Mock(wraps=_guarded._linearise_by_jacobian))
 
     def total(t):
         results = jax.vmap(lambda edge: scalar_run(t[0], t[1], edge, steps=3))(np.array([99, np.nan]))
