@@ -1,14 +1,24 @@
 """Goldfarb and Idnani's dual active-set method, for strictly convex quadratic programs.
 
-A cap on a row's multiplier turns that row into an exact penalty. With finite caps a solution always
-exists, and it is the point of least weighted violation where the rows contradict each other.
+The program is to minimise ½xᵀHx + gᵀx subject to rows aᵢᵀx ≤ bᵢ. With H = LLᵀ, the *whitened*
+variables Lᵀx have the identity for a Hessian, and the solution is the feasible point nearest to the
+unconstrained minimum. The method starts at that minimum, and takes the most violated row. It raises
+that *entering* row's multiplier, and moves the point so that the active rows stay met, until either
+
+- the entering row is met, and becomes active, or
+- an active row's multiplier reaches zero, and that row leaves.
+
+A cap on a row's multiplier turns that row into an exact penalty. A row also leaves when it reaches
+its cap, and may enter again from there, with a falling multiplier. With finite caps a solution
+always exists, and it is the point of least weighted violation where the rows contradict each other.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Shaped
 
 from jrto.kernels._linalg._small import (
     any_of,
@@ -21,210 +31,257 @@ from jrto.kernels._linalg._small import (
     norm,
     outer,
     pick,
-    precision,
     smallest,
     total,
     vecmat,
 )
 from jrto.kernels._status import Status, first_status
+from jrto.kernels._tolerance import machine_epsilon
+from jrto.kernels._types import Count, Flag, Mask, Matrix, Scalar, StatusCode, Vector
+
+_ROW_ROUNDING = 20  # A row's value is good to so many machine epsilons of its terms.
+_SPLIT_ROUNDING = 1000  # Likewise the parts of a normal, which inherit the errors of every pivot.
+_PIVOTS_PER_SIZE = 5  # More pivots than this for each row and variable mean that they cycle.
 
 
 class Rows(NamedTuple):
-    """`normals @ x <= limits`, met to within `slack`, with multipliers of at most `caps`."""
+    """`normals @ x <= limits`, met to within `tolerances`, with multipliers of at most `caps`."""
 
-    normals: Array
-    limits: Array
-    caps: Array
-    slack: Array
+    normals: Matrix
+    limits: Vector
+    caps: Vector
+    tolerances: Vector
+
+    def excess(self, x: Vector) -> Vector:
+        """By how much each row is violated; negative where it has room."""
+        return matvec(self.normals, x) - self.limits
+
+    def starting_at(self, first: int) -> "Rows":
+        return Rows(*(field[first:] for field in self))
+
+    def followed_by(self, others: "Rows") -> "Rows":
+        pairs = zip(self, others, strict=True)
+        return Rows(*(jnp.concatenate(pair) for pair in pairs))
 
 
-class Vertex(NamedTuple):
-    """A solution, whose active rows are linearly independent. `response` is dx/dlimits, row by row."""
+class ActiveSetSolution(NamedTuple):
+    """A solution, whose active rows are linearly independent."""
 
-    x: Array
-    multipliers: Array
-    active: Array
-    response: Array
-    status: Array
+    x: Vector
+    multipliers: Vector
+    active: Mask
+    sensitivity: Matrix  # The derivative of `x` by the limit of each row.
+    status: StatusCode
 
 
-class _Basis(NamedTuple):
-    point: Array
-    multipliers: Array
-    active: Array
-    duals: Array  # The pseudo-inverse of the active normals, with zero rows for the others.
-    entering: Array  # +1 or -1 at the row whose multiplier is on the move.
-    status: Array
-    steps: Array
+class _Iterate(NamedTuple):
+    point: Vector  # In the whitened variables.
+    multipliers: Vector
+    active: Mask
+    pseudo_inverse: Matrix  # Of the active normals, transposed, with zero rows for the others.
+    entering: Vector  # +1 at the row whose multiplier is rising, or -1 if it is falling; else 0.
+    status: StatusCode
+    pivots: Count
+
+
+class _Direction(NamedTuple):
+    """The entering normal, as a combination of the active normals plus a part that is free of them.
+
+    The point moves against the free part, since that leaves the active rows met.
+    """
+
+    combination: Vector
+    free: Vector
+    free_inverse: Vector  # The free part over its squared length.
+    is_independent: Flag  # Whether there is a free part.
+    multiplier_rates: Vector  # How each multiplier changes per unit of the entering one.
+
+
+class _Move(NamedTuple):
+    """How far the entering multiplier goes, and what stops it."""
+
+    length: Scalar
+    adds_row: Flag  # The entering row is met.
+    leaving: Mask  # Or else this row's multiplier reaches its end.
+    is_unbounded: Flag  # Or nothing stops it, which proves that the rows contradict each other.
+    multiplier_ends: Vector  # Where each multiplier is heading: zero or its cap.
 
 
 def solve_whitened(
-    whitening: Array, gradient: Array, rows: Rows, wanted: Array | bool = True
-) -> Vertex:
+    whitening: Matrix, gradient: Vector, rows: Rows, wanted: Flag | bool = True
+) -> ActiveSetSolution:
     """Minimises ½xᵀHx + gradientᵀx, where `whitening` is the inverse Cholesky factor of H.
 
     Unless the result is `wanted`, no step is taken, so that a batch need not wait.
     """
-    m, n = rows.normals.shape
     normals = matmul(rows.normals, whitening.T)
     lengths = norm(normals)
     lengths = jnp.where(lengths > 0, lengths, 1)
-    normals, limits = normals / lengths[:, None], rows.limits / lengths
-    caps, slack = rows.caps * lengths, rows.slack / lengths
-    rounding = 20 * precision(gradient)
-
-    def excess(point: Array) -> Array:
-        return matvec(normals, point) - limits
-
-    def next_row(point: Array, multipliers: Array, active: Array) -> Array:
-        over = excess(point)
-        wrong = jnp.abs(over) > slack + rounding * matvec(jnp.abs(normals), jnp.abs(point))
-        movable = wrong & ~active & jnp.where(over > 0, multipliers < caps, multipliers > 0)
-        return jnp.where(
-            movable & mark_largest(jnp.where(movable, jnp.abs(over), 0)), jnp.sign(over), 0
-        )
-
-    def pivot(old: _Basis) -> _Basis:
-        is_entering = old.entering != 0
-        normal = vecmat(old.entering, normals)
-        # Split the normal into a combination of active rows and a free part; twice, for accuracy.
-        combination = matvec(old.duals, normal)
-        free = normal - vecmat(combination, normals)
-        combination += matvec(old.duals, free)
-        free = normal - vecmat(combination, normals)
-        noise = 50 * rounding * (1 + max_norm(combination))
-        independent = (max_norm(free) > noise) & (total(old.active.astype(jnp.int32)) < n)
-        free_dual = divide(free, dot(free, free), independent)
-
-        rates = old.entering - jnp.where(jnp.abs(combination) > noise, combination, 0)
-        ends = jnp.where(rates > 0, caps, 0)
-        room = jnp.where(rates != 0, jnp.maximum(divide(ends - old.multipliers, rates), 0), jnp.inf)
-        over = jnp.maximum(dot(old.entering, jnp.where(is_entering, excess(old.point), 0)), 0)
-        full = jnp.where(independent, over * dot(free_dual, free_dual), jnp.inf)
-        nearest = smallest(room)
-        length = jnp.minimum(full, nearest)
-        blocked = jnp.isinf(length)
-        adds = (full <= nearest) & ~blocked
-        leaving = mark_largest(-room) & ~adds & ~blocked
-        length = jnp.where(blocked, 0, length)
-
-        active = (old.active | (is_entering & adds)) & ~leaving
-        multipliers = jnp.where(leaving, ends, old.multipliers + length * rates)
-        dropped = pick(leaving, old.duals)
-        weights = jnp.where(adds, old.entering - combination, -matvec(old.duals, dropped))
-        direction = jnp.where(adds, free_dual, divide(dropped, dot(dropped, dropped)))
-        duals = jnp.where(active[:, None], old.duals + outer(weights, direction), 0)
-        point = old.point - length * jnp.where(independent, free, 0)
-        # A distant free minimum cancels digits: put the point back on the active rows.
-        point -= vecmat(jnp.where(active, excess(point), 0), duals)
-
-        entering = jnp.where(
-            any_of(leaving & old.active), old.entering, next_row(point, multipliers, active)
-        )
-        status = first_status(
-            (blocked, Status.INFEASIBLE),
-            (~any_of(entering != 0), Status.CONVERGED),
-            (old.steps > 5 * (m + n), Status.SOLVER_FAILED),
-            otherwise=Status.RUNNING,
-        )
-        return _Basis(point, multipliers, active, duals, entering, status, old.steps + 1)
-
-    point, multipliers, active = (
-        -matvec(whitening, gradient),
-        jnp.zeros_like(limits),
-        jnp.zeros(m, bool),
+    unit_rows = Rows(
+        normals=normals / lengths[:, None],
+        limits=rows.limits / lengths,
+        caps=rows.caps * lengths,
+        tolerances=rows.tolerances / lengths,
     )
-    entering = next_row(point, multipliers, active)
+    unconstrained_minimum = -matvec(whitening, gradient)
+    end = lax.while_loop(
+        lambda iterate: iterate.status == Status.RUNNING,
+        partial(_pivot, unit_rows),
+        _initial_iterate(unit_rows, unconstrained_minimum, wanted),
+    )
+
+    # Callers compare a multiplier with its cap, so one that has reached it must equal it exactly.
+    is_capped = end.multipliers >= unit_rows.caps
+    multipliers = jnp.maximum(end.multipliers, 0) / lengths
+    return ActiveSetSolution(
+        x=vecmat(end.point, whitening),
+        multipliers=jnp.where(is_capped, rows.caps, multipliers),
+        active=end.active,
+        sensitivity=matmul(end.pseudo_inverse / lengths[:, None], whitening),
+        status=end.status,
+    )
+
+
+def _initial_iterate(rows: Rows, point: Vector, wanted: Flag | bool) -> _Iterate:
+    multipliers = jnp.zeros_like(rows.limits)
+    active = jnp.zeros(rows.limits.size, bool)
+    entering = _next_entering(rows, point, multipliers, active)
+    must_pivot = any_of(entering != 0) & wanted
+    return _Iterate(
+        point=point,
+        multipliers=multipliers,
+        active=active,
+        pseudo_inverse=jnp.zeros_like(rows.normals),
+        entering=entering,
+        status=first_status((must_pivot, Status.RUNNING), otherwise=Status.CONVERGED),
+        pivots=jnp.int32(0),
+    )
+
+
+def _next_entering(rows: Rows, point: Vector, multipliers: Vector, active: Mask) -> Vector:
+    """Marks the inactive row that is furthest from agreeing with its multiplier, if any is."""
+    excess = rows.excess(point)
+    distances = jnp.abs(excess)
+    terms = matvec(jnp.abs(rows.normals), jnp.abs(point))
+    rounding = _ROW_ROUNDING * machine_epsilon(point) * terms
+    is_off_limit = distances > rows.tolerances + rounding
+    # A violated row needs a larger multiplier, and a row with room a smaller one.
+    can_move = jnp.where(excess > 0, multipliers < rows.caps, multipliers > 0)
+    is_candidate = is_off_limit & ~active & can_move
+    is_furthest = mark_largest(jnp.where(is_candidate, distances, 0))
+    return jnp.where(is_candidate & is_furthest, jnp.sign(excess), 0)
+
+
+def _pivot(rows: Rows, old: _Iterate) -> _Iterate:
+    """Moves the entering multiplier until one row joins or leaves the active set."""
+    is_entering = old.entering != 0
+    direction = _direction(rows, old)
+    move = _ratio_test(rows, old, direction, is_entering)
+
+    added = is_entering & move.adds_row
+    active = (old.active | added) & ~move.leaving
+    multipliers = old.multipliers + move.length * direction.multiplier_rates
+    multipliers = jnp.where(move.leaving, move.multiplier_ends, multipliers)
+    pseudo_inverse = _updated_pseudo_inverse(old, direction, move, active)
+    free = jnp.where(direction.is_independent, direction.free, 0)
+    point = old.point - move.length * free
+    # A distant unconstrained minimum cancels digits: put the point back on the active rows.
+    errors = jnp.where(active, rows.excess(point), 0)
+    point -= vecmat(errors, pseudo_inverse)
+
+    # If an active row has left, the entering one is not yet met, and goes on.
+    goes_on = any_of(move.leaving & old.active)
+    entering = jnp.where(goes_on, old.entering, _next_entering(rows, point, multipliers, active))
+    max_pivots = _PIVOTS_PER_SIZE * (active.size + point.size)
     status = first_status(
-        (any_of(entering != 0) & wanted, Status.RUNNING), otherwise=Status.CONVERGED
+        (move.is_unbounded, Status.INFEASIBLE),
+        (~any_of(entering != 0), Status.CONVERGED),
+        (old.pivots > max_pivots, Status.SOLVER_FAILED),
+        otherwise=Status.RUNNING,
     )
-    start = _Basis(
-        point, multipliers, active, jnp.zeros_like(normals), entering, status, jnp.int32(0)
+    return _Iterate(
+        point=point,
+        multipliers=multipliers,
+        active=active,
+        pseudo_inverse=pseudo_inverse,
+        entering=entering,
+        status=status,
+        pivots=old.pivots + 1,
     )
-    end = lax.while_loop(lambda basis: basis.status == Status.RUNNING, pivot, start)
-    multipliers = jnp.where(
-        end.multipliers >= caps, rows.caps, jnp.maximum(end.multipliers, 0) / lengths
+
+
+def _direction(rows: Rows, old: _Iterate) -> _Direction:
+    normal = vecmat(old.entering, rows.normals)
+    # Project twice, for accuracy.
+    combination = matvec(old.pseudo_inverse, normal)
+    free = normal - vecmat(combination, rows.normals)
+    combination += matvec(old.pseudo_inverse, free)
+    free = normal - vecmat(combination, rows.normals)
+
+    rounding = _SPLIT_ROUNDING * machine_epsilon(normal) * (1 + max_norm(combination))
+    n_active = total(old.active.astype(jnp.int32))
+    is_independent = (max_norm(free) > rounding) & (n_active < normal.size)
+    significant = jnp.where(jnp.abs(combination) > rounding, combination, 0)
+    return _Direction(
+        combination=combination,
+        free=free,
+        free_inverse=divide(free, dot(free, free), is_independent),
+        is_independent=is_independent,
+        multiplier_rates=old.entering - significant,
     )
-    response = matmul(end.duals / lengths[:, None], whitening)
-    return Vertex(vecmat(end.point, whitening), multipliers, end.active, response, end.status)
 
 
-def merge_mirrored(by_row: Array, m: int, n_equalities: int) -> Array:
-    """Folds the mirror images that follow the first `m` rows into the equalities that those end with."""
-    own, mirrored = by_row[m - n_equalities : m], by_row[m : m + n_equalities]
-    merged = own | mirrored if by_row.dtype == bool else own - mirrored
-    return jnp.concatenate([by_row[: m - n_equalities], merged, by_row[m + n_equalities :]])
+def _ratio_test(rows: Rows, old: _Iterate, direction: _Direction, is_entering: Mask) -> _Move:
+    """Finds what comes first: the entering row is met, or a multiplier reaches zero or its cap."""
+    rates = direction.multiplier_rates
+    ends = jnp.where(rates > 0, rows.caps, 0)
+    ratios = divide(ends - old.multipliers, rates)
+    lengths_to_ends = jnp.where(rates != 0, jnp.maximum(ratios, 0), jnp.inf)
+    partial_length = smallest(lengths_to_ends)
+
+    excess = jnp.where(is_entering, rows.excess(old.point), 0)
+    gap = jnp.maximum(dot(old.entering, excess), 0)
+    length_per_gap = dot(direction.free_inverse, direction.free_inverse)
+    full_length = jnp.where(direction.is_independent, gap * length_per_gap, jnp.inf)
+
+    length = jnp.minimum(full_length, partial_length)
+    is_unbounded = jnp.isinf(length)
+    adds_row = (full_length <= partial_length) & ~is_unbounded
+    ends_first = mark_largest(-lengths_to_ends)
+    return _Move(
+        length=jnp.where(is_unbounded, 0, length),
+        adds_row=adds_row,
+        leaving=ends_first & ~adds_row & ~is_unbounded,
+        is_unbounded=is_unbounded,
+        multiplier_ends=ends,
+    )
 
 
-def solve_boxed(
-    whitening: Array,
-    gradient: Array,
-    rows: Rows,
-    lower: Array,
-    upper: Array,
-    slack: Array,
-    wanted: Array,
-) -> Vertex:
-    """`solve_whitened` within hard bounds, whose multipliers come last: positive at an upper bound.
+def _updated_pseudo_inverse(
+    old: _Iterate, direction: _Direction, move: _Move, active: Mask
+) -> Matrix:
+    """Adding a row and dropping one are both updates of rank one, so they share one product."""
+    column_to_add = old.entering - direction.combination
+    dropped = pick(move.leaving, old.pseudo_inverse)
+    column_to_drop = -matvec(old.pseudo_inverse, dropped)
+    row_to_drop = divide(dropped, dot(dropped, dropped))
 
-    For one variable, `whitening` is the curvature itself, which spares a square root.
+    column = jnp.where(move.adds_row, column_to_add, column_to_drop)
+    row = jnp.where(move.adds_row, direction.free_inverse, row_to_drop)
+    updated = old.pseudo_inverse + outer(column, row)
+    return jnp.where(active[:, None], updated, 0)
+
+
+def merge_mirrored(
+    by_row: Shaped[Array, "rows ..."], m: int, n_equalities: int
+) -> Shaped[Array, "merged_rows ..."]:
+    """One entry for each equality, which the solver was given as a row and its mirror image.
+
+    The first `m` rows end with the equalities, and the mirror images follow at once. Flags are
+    joined by "or", and numbers by their difference.
     """
-    m, n = rows.normals.shape
-    if n == 1:
-        return _solve_on_line(whitening[0, 0], gradient[0], rows, lower[0], upper[0])
-    identity = jnp.eye(n, dtype=gradient.dtype)
-    box = Rows(
-        jnp.concatenate([identity, -identity]),
-        jnp.concatenate([upper, -lower]),
-        jnp.full(2 * n, jnp.inf, gradient.dtype),
-        jnp.tile(slack, 2),
-    )
-    joined = Rows(*(jnp.concatenate(pair) for pair in zip(rows, box, strict=True)))
-    x, multipliers, active, response, status = solve_whitened(whitening, gradient, joined, wanted)
-    at_upper, at_lower = active[m : m + n], active[m + n :]
-    return Vertex(
-        jnp.where(at_upper, upper, jnp.where(at_lower, lower, x)),
-        jnp.concatenate([multipliers[:m], multipliers[m : m + n] - multipliers[m + n :]]),
-        jnp.concatenate([active[:m], at_upper | at_lower]),
-        response[:m],
-        status,
-    )
-
-
-def _solve_on_line(
-    curvature: Array, gradient: Array, rows: Rows, lower: Array, upper: Array
-) -> Vertex:
-    """One variable needs no iteration: the penalised cost is a parabola between the rows' break points."""
-    solved = jnp.int32(Status.CONVERGED)
-    if not rows.limits.size:
-        free = -gradient / curvature
-        x = jnp.clip(free, lower, upper)
-        return Vertex(
-            x[None],
-            (curvature * (free - x))[None],
-            ((free < lower) | (free > upper))[None],
-            rows.normals,
-            solved,
-        )
-
-    normals = rows.normals[:, 0]
-    breaks, pulls = divide(rows.limits, normals), rows.caps * normals
-    starts = jnp.append(breaks, -jnp.inf)
-    passed = (breaks[None, :] <= starts[:, None]) | jnp.eye(starts.size, breaks.size, dtype=bool)
-    violated = (normals > 0)[None, :] == passed
-    stationary = -(gradient + total(jnp.where(violated, pulls[None, :], 0))) / curvature
-    x = jnp.clip(smallest(jnp.maximum(starts, stationary)), lower, upper)
-
-    over = normals * x - rows.limits
-    capped = over > rows.slack
-    push = -(curvature * x + gradient + total(jnp.where(capped, pulls, 0)))
-    holds = jnp.append(
-        (jnp.abs(over) <= rows.slack) & (normals * push > 0),
-        jnp.where(push > 0, x == upper, x == lower) & (push != 0),
-    )
-    # The bound takes the load if it can, and otherwise the row with the most strength.
-    active = holds & mark_largest(jnp.where(holds, jnp.append(jnp.abs(pulls), jnp.inf), 0))
-    multipliers = divide(push, jnp.append(normals, 1), active) + jnp.append(
-        jnp.where(capped, rows.caps, 0), 0
-    )
-    return Vertex(x[None], multipliers, active, divide(1.0, normals, active[:-1])[:, None], solved)
+    first_equality, after_mirrored = m - n_equalities, m + n_equalities
+    own = by_row[first_equality:m]
+    mirrored = by_row[m:after_mirrored]
+    merged = own | mirrored if by_row.dtype == bool else own - mirrored
+    return jnp.concatenate([by_row[:first_equality], merged, by_row[after_mirrored:]])

@@ -1,7 +1,6 @@
-"""Nonlinear programs."""
+"""Nonlinear programs, as users state them. `_sqp` solves them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +10,13 @@ from jaxtyping import Array
 
 from jrto.kernels._arguments import as_vector
 from jrto.kernels._compiling import compiled
-from jrto.kernels._derivatives._closures import hoist
+from jrto.kernels._derivatives._closures import Hoisted, hoist
 from jrto.kernels._derivatives._guarded import guarded
 from jrto.kernels._derivatives._implicit import Function
 from jrto.kernels._linalg._small import all_finite, any_of, project
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import Record
+from jrto.kernels._types import Flag, Numbers, Scalar, Vector
 
 from ._box import Box, typical_scale
 from ._sqp import differentiable, sqp
@@ -42,70 +42,78 @@ class NLPSolution(Record):
     iterations: Array
 
 
-class _Stacked(eqx.Module):
-    parts: list[Function]
+class _Program(eqx.Module):
+    """The user's functions as one: the cost, then the inequalities, then the equalities."""
 
-    def __call__(self, x: Array) -> Array:
-        return jnp.concatenate([part(x).ravel() for part in self.parts])
+    cost: Hoisted
+    inequalities: Hoisted
+    equalities: Hoisted
+
+    def __call__(self, x: Vector) -> Vector:
+        parts = (self.cost, self.inequalities, self.equalities)
+        return jnp.concatenate([part(x).ravel() for part in parts])
 
 
 def solve_nlp(
-    cost: Callable[[Array], Any],
-    guess: Any,
+    cost: Callable[[Array], Numbers],
+    guess: Numbers,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    constraints: Callable[[Array], Any] | None = None,
-    equalities: Callable[[Array], Any] | None = None,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
+    constraints: Callable[[Array], Numbers] | None = None,
+    equalities: Callable[[Array], Numbers] | None = None,
     max_steps: int = 300,
 ) -> NLPSolution:
-    """Minimises `cost(x)` subject to `lower <= x <= upper`, `constraints(x) <= 0` and `equalities(x) = 0`.
+    """Minimises `cost(x)` subject to bounds, `constraints(x) <= 0` and `equalities(x) = 0`.
 
-    The functions must be twice differentiable, and are never evaluated outside the bounds. The solution
-    has implicit derivatives, of any order and in both modes, by the bounds and whatever they close over.
+    The functions must be twice differentiable, and are never evaluated outside the bounds
+    `lower <= x <= upper`. The solution has implicit derivatives, of any order and in both modes, by
+    the bounds and by whatever the functions close over.
     """
     guess = as_vector(guess, "guess")
     unbounded = np.full(guess.size, np.inf)
-    lower = as_vector(-unbounded if lower is None else lower, "lower", guess.size, guess.dtype)
-    upper = as_vector(unbounded if upper is None else upper, "upper", guess.size, guess.dtype)
-    parts = [
-        hoist(_nothing if part is None else part, guess) for part in (cost, constraints, equalities)
-    ]
-    if parts[0].output.size != 1:
-        raise ValueError(
-            f"cost must return a scalar: expected shape (), got {parts[0].output.shape}"
-        )
-    return _solve(
-        _Stacked(list(parts)),
-        guess,
-        lower,
-        upper,
-        parts[1].output.size,
-        parts[2].output.size,
-        max_steps,
+    lower = -unbounded if lower is None else lower
+    upper = unbounded if upper is None else upper
+    lower = as_vector(lower, "lower", guess.size, guess.dtype)
+    upper = as_vector(upper, "upper", guess.size, guess.dtype)
+    program = _Program(
+        cost=_traced(cost, guess),
+        inequalities=_traced(constraints, guess),
+        equalities=_traced(equalities, guess),
     )
+    output = program.cost.output
+    if output.size != 1:
+        raise ValueError(f"cost must return a scalar: expected shape (), got {output.shape}")
+    return _solve(program, guess, lower, upper, max_steps)
+
+
+def _traced(function: Callable[[Array], Numbers] | None, guess: Vector) -> Hoisted:
+    return hoist(_no_constraints if function is None else function, guess)
+
+
+def _no_constraints(x: Vector) -> Vector:
+    return jnp.zeros(0, x.dtype)
 
 
 @compiled
 def _solve(
-    program: Function, guess: Array, lower: Array, upper: Array, *counts: int
+    program: _Program, guess: Vector, lower: Vector, upper: Vector, max_steps: int
 ) -> NLPSolution:
     start = project(guess, lower, upper)
-    return minimise(program, start, Box(lower, upper, typical_scale(lower, upper, start)), *counts)
-
-
-def _nothing(x: Array) -> Array:
-    return jnp.zeros(0, x.dtype)
-
-
-def _cost(program: Function, x: Array) -> tuple[Array, Array]:
-    values = program(x)
-    return values[0], all_finite(values)
+    box = Box(lower=lower, upper=upper, scale=typical_scale(lower, upper, start))
+    return minimise(
+        program,
+        start,
+        box,
+        n_inequalities=program.inequalities.output.size,
+        n_equalities=program.equalities.output.size,
+        max_steps=max_steps,
+    )
 
 
 def minimise(
     program: Function,
-    start: Array,
+    start: Vector,
     box: Box,
     n_inequalities: int,
     n_equalities: int,
@@ -113,21 +121,29 @@ def minimise(
 ) -> NLPSolution:
     """`solve_nlp` for a PyTree `program` that stacks cost, inequalities and equalities."""
     m = n_inequalities + n_equalities
-    multipliers = jnp.zeros(m, start.dtype)
     found = sqp(
         program,
         start,
         box,
-        multipliers,
+        multipliers=jnp.zeros(m, start.dtype),
         n_equalities=n_equalities,
         max_steps=max_steps,
         leave_saddles=True,
     )
     found = differentiable(program, box, found, n_equalities)
-    status = first_status(
-        (any_of(box.lower > box.upper), Status.INFEASIBLE), otherwise=found.status
-    )
-    cost, _ = guarded(Partial(_cost, program, found.x))
+    bounds_cross = any_of(box.lower > box.upper)
+    status = first_status((bounds_cross, Status.INFEASIBLE), otherwise=found.status)
+    cost, _ = guarded(Partial(_cost_and_finiteness, program, found.x))
     return NLPSolution(
-        found.x, cost, found.multipliers[:m], found.multipliers[m:], status, found.iterations
+        x=found.x,
+        cost=cost,
+        multipliers=found.multipliers[:m],
+        bound_multipliers=found.multipliers[m:],
+        status=status,
+        iterations=found.iterations,
     )
+
+
+def _cost_and_finiteness(program: Function, x: Vector) -> tuple[Scalar, Flag]:
+    values = program(x)
+    return values[0], all_finite(values)

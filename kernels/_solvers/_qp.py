@@ -1,6 +1,11 @@
-"""Convex quadratic programs."""
+"""Convex quadratic programs.
 
-from typing import Any
+The active-set method needs a positive definite Hessian. A singular one, as in a linear program, is
+handled by the proximal point method. It adds ½w‖x − xₖ‖² to the cost, with a small weight w, and
+solves again from each solution xₖ until that term no longer matters.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,15 +24,26 @@ from jrto.kernels._linalg._small import (
     dot,
     matvec,
     max_norm,
-    precision,
     vecmat,
 )
 from jrto.kernels._status import Status, first_status
+from jrto.kernels._tolerance import Tolerance, machine_epsilon
 from jrto.kernels._trees import Record, frozen
+from jrto.kernels._types import Count, Flag, Matrix, Numbers, Scalar, StatusCode, Vector
 
-from ._active_set import Rows, Vertex, merge_mirrored, solve_whitened
+from ._active_set import ActiveSetSolution, Rows, merge_mirrored, solve_whitened
 
-_PROXIMAL_STEPS = 100
+# A row may be missed by this share of its limit, which is little more than the limit's rounding.
+_LIMIT_ROUNDING = Tolerance(0.9)
+# A scaled curvature this close to zero, on either side, is zero but for rounding.
+_ZERO_CURVATURE = Tolerance(0.7)
+
+# A smaller weight would need fewer solves, but each would lose more digits.
+_PROXIMAL_WEIGHT = Tolerance(0.5)
+# The proximal term no longer matters when its gradient is this small beside the other terms.
+_NEGLIGIBLE_GRADIENT = Tolerance(0.8)
+_PRODUCT_ROUNDING = 10  # The product Hx is good to so many machine epsilons of its terms.
+_MAX_PROXIMAL_STEPS = 100  # A point that still moves after so many has no minimum to go to.
 
 
 class QPSolution(Record):
@@ -35,7 +51,8 @@ class QPSolution(Record):
 
     Attributes:
         x: The minimiser.
-        multipliers: Those of the inequalities, then of the equalities: Px + q + [G; A]ᵀ multipliers = 0.
+        multipliers: Those of the inequalities, then of the equalities, with signs such that
+            Px + q + [G; A]ᵀ multipliers = 0.
         status: A `Status`. An unbounded or non-convex program is `SOLVER_FAILED`.
     """
 
@@ -45,20 +62,30 @@ class QPSolution(Record):
 
 
 class _Quadratic(eqx.Module):
-    hessian: Array
-    gradient: Array
-    normals: Array
-    limits: Array
+    """The cost, then `normals @ x - limits` for the inequalities and the equalities."""
 
-    def __call__(self, x: Array) -> Array:
+    hessian: Matrix
+    gradient: Vector
+    normals: Matrix
+    limits: Vector
+
+    def __call__(self, x: Vector) -> Vector:
         cost = dot(x, matvec(self.hessian, x) / 2 + self.gradient)
-        return jnp.append(
-            cost, matvec(self.normals, x) - jnp.where(jnp.isinf(self.limits), 0, self.limits)
-        )
+        constraints = matvec(self.normals, x) - _zero_if_infinite(self.limits)
+        return jnp.append(cost, constraints)
+
+
+def _zero_if_infinite(limits: Vector) -> Vector:
+    return jnp.where(jnp.isinf(limits), 0, limits)
 
 
 def solve_qp(
-    P: Any, q: Any, G: Any = None, h: Any = None, A: Any = None, b: Any = None
+    P: Numbers,
+    q: Numbers,
+    G: Numbers | None = None,
+    h: Numbers | None = None,
+    A: Numbers | None = None,
+    b: Numbers | None = None,
 ) -> QPSolution:
     """Minimises ½xᵀPx + qᵀx subject to Gx ≤ h and Ax = b.
 
@@ -69,106 +96,166 @@ def solve_qp(
     P = as_floats(P, "P", (q.size, q.size), q.dtype)
     G, h = _checked_rows(G, h, "G", "h", q)
     A, b = _checked_rows(A, b, "A", "b", q)
-    return _solve(
-        _Quadratic((P + P.T) / 2, q, jnp.concatenate([G, A]), jnp.concatenate([h, b])), b.size
+    program = _Quadratic(
+        hessian=(P + P.T) / 2,
+        gradient=q,
+        normals=jnp.concatenate([G, A]),
+        limits=jnp.concatenate([h, b]),
     )
+    return _solve(program, b.size)
 
 
 def _checked_rows(
-    matrix: Any, vector: Any, matrix_name: str, vector_name: str, q: Array
-) -> tuple[Array, Array]:
-    if (matrix is None) != (vector is None):
-        raise ValueError(f"{matrix_name} and {vector_name} must be given together")
-    if matrix is None:
+    matrix: Numbers | None, vector: Numbers | None, matrix_name: str, vector_name: str, q: Vector
+) -> tuple[Matrix, Vector]:
+    if matrix is None and vector is None:
         return jnp.zeros((0, q.size), q.dtype), jnp.zeros(0, q.dtype)
-    vector = as_vector(vector, vector_name, dtype=q.dtype)
-    return as_floats(matrix, matrix_name, (vector.size, q.size), q.dtype), vector
+    if matrix is None or vector is None:
+        raise ValueError(f"{matrix_name} and {vector_name} must be given together")
+    limits = as_vector(vector, vector_name, dtype=q.dtype)
+    normals = as_floats(matrix, matrix_name, (limits.size, q.size), q.dtype)
+    return normals, limits
 
 
 @compiled
 def _solve(program: _Quadratic, n_equalities: int) -> QPSolution:
-    hessian, gradient, normals, limits = frozen(
-        (program.hessian, program.gradient, program.normals, program.limits)
-    )
-    m, n = normals.shape
-    split = m - n_equalities
-    # Unit curvature for every variable that has any, so that units do not decide what counts as singular.
-    diagonal = jnp.abs(jnp.diagonal(hessian))
-    size = jnp.where(max_norm(diagonal) > 0, max_norm(diagonal), max_norm(gradient))
-    size = jnp.where(size > 0, size, 1)
-    scale = jnp.sqrt(size / jnp.where(diagonal > 0, diagonal, size))
-    hessian = hessian * scale[:, None] * scale[None, :] / size
-    gradient, normals = gradient * scale / size, normals * scale[None, :]
+    m, n = program.normals.shape
+    first_equality = m - n_equalities
+    scaled, scale, cost_size = _scaled(frozen(program))
+    rows = _as_inequalities(scaled, first_equality)
+    solution = _proximal_point(scaled, rows)
+    status = _checked_status(scaled, rows, solution)
 
-    both_ways = jnp.concatenate([limits, -limits[split:]])
-    slack = precision(limits, 0.9) * jnp.where(jnp.isinf(both_ways), 0, jnp.abs(both_ways))
-    rows = Rows(
-        jnp.concatenate([normals, -normals[split:]]),
-        both_ways,
-        jnp.full_like(both_ways, jnp.inf),
-        slack,
-    )
-    x, multipliers, active, _, status = _proximal_steps(hessian, gradient, rows)
-    multipliers, active = (
-        size * merge_mirrored(multipliers, m, n_equalities),
-        merge_mirrored(active, m, n_equalities),
-    )
-
-    finite = all_finite(hessian, gradient, normals) & ~any_of(jnp.isnan(limits))
-    convex = is_positive_definite(hessian + precision(x, 0.7) * jnp.eye(n, dtype=x.dtype))
-    status = first_status(
-        (~finite, Status.NONFINITE),
-        (any_of(both_ways == -jnp.inf), Status.INFEASIBLE),
-        (~convex | ~all_finite(x), Status.SOLVER_FAILED),
-        otherwise=status,
-    )
-    row_sizes = max_norm(normals)
-    unbounded = jnp.full_like(x, jnp.inf)
-    at = Kkt(
-        x=jnp.where(all_finite(x), x * scale, 0),
-        multipliers=jnp.pad(multipliers, (0, n)),
-        active=jnp.pad(active, (0, n)),
-        is_equality=jnp.pad(jnp.arange(m) >= split, (0, n)),
+    multipliers = cost_size * merge_mirrored(solution.multipliers, m, n_equalities)
+    active = merge_mirrored(solution.active, m, n_equalities)
+    row_sizes = max_norm(scaled.normals)
+    row_sizes = jnp.where(row_sizes > 0, row_sizes, 1)
+    for_bounds = (0, n)  # `Kkt` has rows for bounds too, which are never active here.
+    kkt = Kkt(
+        x=jnp.where(all_finite(solution.x), solution.x * scale, 0),
+        multipliers=jnp.pad(multipliers, for_bounds),
+        active=jnp.pad(active, for_bounds),
+        is_equality=jnp.pad(jnp.arange(m) >= first_equality, for_bounds),
         scale=scale,
-        sizes=jnp.append(size, jnp.where(row_sizes > 0, row_sizes, 1)),
+        sizes=jnp.append(cost_size, row_sizes),
         solved=status == Status.CONVERGED,
     )
-    x, multipliers = implicit_minimum(program, -unbounded, unbounded, at)
-    return QPSolution(x, multipliers[:m], status)
+    unbounded = jnp.full_like(solution.x, jnp.inf)
+    x, multipliers = implicit_minimum(program, -unbounded, unbounded, kkt)
+    return QPSolution(x=x, multipliers=multipliers[:m], status=status)
 
 
-def _proximal_steps(hessian: Array, gradient: Array, rows: Rows) -> Vertex:
-    """One solve for a definite Hessian. A singular one gets a pull toward the last point, until none is felt."""
-    identity = jnp.eye(len(gradient), dtype=gradient.dtype)
-    definite = is_positive_definite(hessian - precision(gradient, 0.7) * identity)
-    distances = divide(jnp.where(jnp.isinf(rows.limits), 0, rows.limits), max_norm(rows.normals))
-    slope = divide(max_norm(gradient), max_norm(distances))
-    strength = jnp.where((max_norm(hessian.ravel()) == 0) & (slope > 0), slope, 1)
-    pull = jnp.where(definite, 0, precision(gradient, 0.5) * strength)
-    whitening, _ = whiten(hessian + pull * identity, precision(gradient) * strength)
+def _scaled(program: _Quadratic) -> tuple[_Quadratic, Vector, Scalar]:
+    """The scaled program, the scale of its variables, and that of its cost.
 
-    def advance(carry: tuple[Vertex, Array]) -> tuple[Vertex, Array]:
-        old, count = carry
-        new = solve_whitened(whitening, gradient - pull * old.x, rows)
-        balanced = jnp.abs(gradient) + vecmat(new.multipliers, jnp.abs(rows.normals))
-        rounding = 10 * precision(gradient) * max_norm(matvec(jnp.abs(hessian), jnp.abs(new.x)))
-        felt = pull * jnp.abs(new.x - old.x)
-        settled = all_of(felt <= precision(gradient, 0.8) * max_norm(balanced) + rounding)
+    Every variable that has any curvature gets one of 1, so that units do not decide what counts as
+    singular.
+    """
+    curvatures = jnp.abs(jnp.diagonal(program.hessian))
+    largest = max_norm(curvatures)
+    cost_size = jnp.where(largest > 0, largest, max_norm(program.gradient))
+    cost_size = jnp.where(cost_size > 0, cost_size, 1)
+    curvatures = jnp.where(curvatures > 0, curvatures, cost_size)
+    scale = jnp.sqrt(cost_size / curvatures)
+    scaled = _Quadratic(
+        hessian=program.hessian * scale[:, None] * scale[None, :] / cost_size,
+        gradient=program.gradient * scale / cost_size,
+        normals=program.normals * scale[None, :],
+        limits=program.limits,
+    )
+    return scaled, scale, cost_size
+
+
+def _as_inequalities(program: _Quadratic, first_equality: int) -> Rows:
+    """Every row, followed by the mirror image of each equality."""
+    normals, limits = program.normals, program.limits
+    normals = jnp.concatenate([normals, -normals[first_equality:]])
+    limits = jnp.concatenate([limits, -limits[first_equality:]])
+    limit_sizes = jnp.where(jnp.isinf(limits), 0, jnp.abs(limits))
+    return Rows(
+        normals=normals,
+        limits=limits,
+        caps=jnp.full_like(limits, jnp.inf),
+        tolerances=_LIMIT_ROUNDING.of(limits) * limit_sizes,
+    )
+
+
+def _checked_status(program: _Quadratic, rows: Rows, solution: ActiveSetSolution) -> StatusCode:
+    """The solver's status, unless the program is not one that it can solve."""
+    x = solution.x
+    has_finite_terms = all_finite(program.hessian, program.gradient, program.normals)
+    is_defined = has_finite_terms & ~any_of(jnp.isnan(program.limits))
+    has_impossible_row = any_of(rows.limits == -jnp.inf)
+    margin = _ZERO_CURVATURE.of(x) * jnp.eye(x.size, dtype=x.dtype)
+    is_convex = is_positive_definite(program.hessian + margin)
+    return first_status(
+        (~is_defined, Status.NONFINITE),
+        (has_impossible_row, Status.INFEASIBLE),
+        (~is_convex | ~all_finite(x), Status.SOLVER_FAILED),
+        otherwise=solution.status,
+    )
+
+
+class _ProximalIterate(NamedTuple):
+    solution: ActiveSetSolution
+    step_number: Count
+
+
+def _proximal_point(program: _Quadratic, rows: Rows) -> ActiveSetSolution:
+    """The solution. For a definite Hessian the proximal weight is zero, and one solve is enough."""
+    hessian, gradient = program.hessian, program.gradient
+    identity = jnp.eye(gradient.size, dtype=gradient.dtype)
+    is_definite = is_positive_definite(hessian - _ZERO_CURVATURE.of(gradient) * identity)
+    curvature = _typical_curvature(program, rows)
+    weight = jnp.where(is_definite, 0, _PROXIMAL_WEIGHT.of(gradient) * curvature)
+    floor = machine_epsilon(gradient) * curvature
+    whitening, _ = whiten(hessian + weight * identity, floor)
+
+    def advance(old: _ProximalIterate) -> _ProximalIterate:
+        centre = old.solution.x
+        new = solve_whitened(whitening, gradient - weight * centre, rows)
+        has_failed = new.status != Status.CONVERGED
+        proximal_gradient = weight * jnp.abs(new.x - centre)
+        has_settled = _is_negligible(proximal_gradient, program, rows, new)
         status = first_status(
-            ((new.status != Status.CONVERGED) | settled, new.status),
-            (count >= _PROXIMAL_STEPS, Status.SOLVER_FAILED),
+            (has_failed | has_settled, new.status),
+            (old.step_number >= _MAX_PROXIMAL_STEPS, Status.SOLVER_FAILED),
             otherwise=Status.RUNNING,
         )
-        return new._replace(status=status), count + 1
+        return _ProximalIterate(new._replace(status=status), old.step_number + 1)
 
-    none = jnp.zeros_like(rows.limits)
-    start = Vertex(
-        jnp.zeros_like(gradient),
-        none,
-        none > 0,
-        jnp.zeros_like(rows.normals),
-        jnp.int32(Status.RUNNING),
+    no_multipliers = jnp.zeros_like(rows.limits)
+    origin = ActiveSetSolution(
+        x=jnp.zeros_like(gradient),
+        multipliers=no_multipliers,
+        active=no_multipliers > 0,
+        sensitivity=jnp.zeros_like(rows.normals),
+        status=jnp.int32(Status.RUNNING),
     )
-    return lax.while_loop(
-        lambda carry: carry[0].status == Status.RUNNING, advance, (start, jnp.int32(1))
-    )[0]
+    end = lax.while_loop(
+        lambda iterate: iterate.solution.status == Status.RUNNING,
+        advance,
+        _ProximalIterate(solution=origin, step_number=jnp.int32(1)),
+    )
+    return end.solution
+
+
+def _typical_curvature(program: _Quadratic, rows: Rows) -> Scalar:
+    """1 for a scaled Hessian. A linear cost has none: its slope per distance to the rows serves."""
+    distances = divide(_zero_if_infinite(rows.limits), max_norm(rows.normals))
+    slope_per_distance = divide(max_norm(program.gradient), max_norm(distances))
+    is_linear = max_norm(program.hessian.ravel()) == 0
+    return jnp.where(is_linear & (slope_per_distance > 0), slope_per_distance, 1)
+
+
+def _is_negligible(
+    proximal_gradient: Vector, program: _Quadratic, rows: Rows, solution: ActiveSetSolution
+) -> Flag:
+    """Whether the proximal term is lost among the other terms of the Lagrangian's gradient."""
+    x = solution.x
+    row_terms = vecmat(solution.multipliers, jnp.abs(rows.normals))
+    linear_terms = jnp.abs(program.gradient) + row_terms
+    hessian_terms = matvec(jnp.abs(program.hessian), jnp.abs(x))
+    rounding = _PRODUCT_ROUNDING * machine_epsilon(x) * max_norm(hessian_terms)
+    tolerance = _NEGLIGIBLE_GRADIENT.of(x) * max_norm(linear_terms) + rounding
+    return all_of(proximal_gradient <= tolerance)

@@ -1,0 +1,83 @@
+"""The test of convergence.
+
+The QP's step is zero exactly where the optimality conditions of the (elastic) program hold. So a
+solve ends when the step is negligible. But a Hessian that is too large gives short steps anywhere,
+and this one was built with the multipliers and the active rows of the point before. A short step
+therefore counts only if the new multipliers and active rows bear those out.
+"""
+
+import jax.numpy as jnp
+
+from jrto.kernels._linalg._small import all_of, any_of, max_norm
+from jrto.kernels._solvers._box import tolerance_scale
+from jrto.kernels._tolerance import Tolerance, machine_epsilon
+from jrto.kernels._types import Flag, Scalar
+
+from ._state import Iterate, Setup, Step
+from ._subproblem import Subproblem
+from ._trial import Trial
+
+# The last step is still taken, and leaves an error of about its square, which is rounding.
+_NEGLIGIBLE_STEP = Tolerance(0.45)
+# Steps this short are near enough to the solution to predict the next one.
+_SHORT_STEP = Tolerance(0.3)
+# A predicted step is never taken, so it must be rounding itself.
+_NEGLIGIBLE_NEXT_STEP = Tolerance(0.75)
+
+# If the multipliers change by more than this factor, so may the Hessian.
+_MAX_MULTIPLIER_CHANGE = 10
+# So many times its typical size, a multiplier swamps the cost's share of the Hessian.
+_LARGE_MULTIPLIER = 1e3
+
+
+def has_converged(setup: Setup, old: Iterate, trial: Trial, subproblem: Subproblem) -> Flag:
+    is_reliable = _hessian_is_reliable(setup, old, trial, subproblem)
+    return is_reliable & _step_is_negligible(setup, old, trial, subproblem.step)
+
+
+def _step_is_negligible(setup: Setup, old: Iterate, trial: Trial, step: Step) -> Flag:
+    x, scale = trial.x, setup.box.scale
+    extent = jnp.maximum(jnp.abs(x), jnp.abs(setup.start))
+    weights = scale / tolerance_scale(scale, extent)
+    distance = max_norm(step.direction * weights)
+    last_distance = max_norm(old.step.direction * weights)
+    is_negligible = distance <= _NEGLIGIBLE_STEP.of(x)
+
+    # Full steps on the same rows shrink quadratically, so the next one would have the length
+    # distance³ / last_distance². If that is rounding, it need not be computed.
+    took_full_step = old.search.length == 1
+    is_short = distance < _SHORT_STEP.of(x)
+    has_same_rows = all_of(step.active == old.step.active)
+    shrinks_quadratically = took_full_step & is_short & has_same_rows
+    next_is_negligible = distance**3 < _NEGLIGIBLE_NEXT_STEP.of(x) * last_distance**2
+    return is_negligible | (shrinks_quadratically & next_is_negligible)
+
+
+def _hessian_is_reliable(setup: Setup, old: Iterate, trial: Trial, subproblem: Subproblem) -> Flag:
+    """Whether neither stale multipliers nor a row that the QP released have distorted it."""
+    scaling = subproblem.scaling
+
+    def multiplier_size(step: Step) -> Scalar:
+        multipliers = step.multipliers[: setup.n_constraints]
+        return max_norm(multipliers / scaling.multiplier_sizes)
+
+    old_size = multiplier_size(old.step)
+    new_size = multiplier_size(subproblem.step)
+    # The cost counts in the Lagrangian too, with a weight of 1.
+    old_weight, new_weight = old_size + 1, new_size + 1
+    multipliers_settled = old_weight < _MAX_MULTIPLIER_CHANGE * new_weight
+    is_stiff = subproblem.hessian.stiffness > 0
+    released = is_stiff & ~subproblem.still_active
+    released_stiff_row = any_of(released & (old_weight > _LARGE_MULTIPLIER))
+    is_reliable = multipliers_settled & ~released_stiff_row
+
+    if setup.n_constraints:
+        # The multipliers of a warm start inflate the cost's size too, and so hide their own.
+        # The cost's slope does not depend on them.
+        cost_slope = max_norm(trial.cost_gradient) / scaling.cost_size
+        plausible_size = new_size + cost_slope + machine_epsilon(trial.x)
+        is_reliable &= old_size <= _LARGE_MULTIPLIER * plausible_size
+    if setup.leave_saddles:
+        # With multipliers that were too small, it may miss the constraints' negative curvature.
+        is_reliable &= new_weight < _MAX_MULTIPLIER_CHANGE * old_weight
+    return is_reliable

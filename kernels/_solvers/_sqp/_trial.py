@@ -1,0 +1,79 @@
+"""Evaluates the program and its derivatives at the next point of the line search."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jrto.kernels._derivatives._implicit import Function
+from jrto.kernels._linalg._small import all_finite
+from jrto.kernels._solvers._box import Box
+from jrto.kernels._types import Flag, Matrix, Scalar, Vector
+
+from ._state import Iterate, Setup
+
+
+class Trial(NamedTuple):
+    """A point, with the program's derivatives there by the scaled variables."""
+
+    x: Vector
+    values: Vector  # The cost, then the constraints.
+    jacobian: Matrix
+    hessian: Matrix  # Of the Lagrangian, with the multipliers of the last accepted point.
+    is_finite: Flag
+    is_first: Flag
+
+    @property
+    def cost(self) -> Scalar:
+        return self.values[0]
+
+    @property
+    def constraints(self) -> Vector:
+        return self.values[1:]
+
+    @property
+    def cost_gradient(self) -> Vector:
+        return self.jacobian[0]
+
+    @property
+    def constraint_gradients(self) -> Matrix:
+        return self.jacobian[1:]
+
+
+def moved(x: Vector, step: Vector, box: Box) -> Vector:
+    """The point after a scaled step, kept within the bounds."""
+    return jnp.clip(x + step * box.scale, box.lower, box.upper)
+
+
+def evaluate_trial(setup: Setup, old: Iterate) -> Trial:
+    length = old.search.length
+    step = length * (old.step.direction + length * old.search.correction)
+    x = moved(old.x, step, setup.box)
+    multipliers = old.step.multipliers[: setup.n_constraints]
+    values, jacobian, hessian = _derivatives(setup.program, x, multipliers, setup.box.scale)
+    return Trial(
+        x=x,
+        values=values,
+        jacobian=jacobian,
+        hessian=hessian,
+        is_finite=all_finite(values, jacobian, hessian),
+        is_first=old.evaluations == 0,
+    )
+
+
+def _derivatives(
+    program: Function, x: Vector, multipliers: Vector, scale: Vector
+) -> tuple[Vector, Matrix, Matrix]:
+    """The values, their Jacobian and the Lagrangian's Hessian, from one trace of the program."""
+
+    def values_and_gradient(x: Vector) -> tuple[Vector, Vector]:
+        values, pull_back = jax.vjp(program, x)
+        (lagrangian_gradient,) = pull_back(jnp.append(1, multipliers))
+        return values, lagrangian_gradient * scale
+
+    def along(direction: Vector) -> tuple[Vector, Vector, Vector]:
+        (values, _), (slopes, curvatures) = jax.jvp(values_and_gradient, (x,), (direction,))
+        return values, slopes, curvatures
+
+    along_each_variable = jax.vmap(along, out_axes=(None, 1, 0))
+    return along_each_variable(jnp.diag(scale))
