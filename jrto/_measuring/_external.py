@@ -1,4 +1,10 @@
-"""Functions that JAX cannot trace: NumPy code, other programs, real plants."""
+"""Functions that JAX cannot trace: NumPy code, other programs, real plants.
+
+Compiled code reaches such a function through a callback, of one of two kinds. A *plant* is called
+through an ordered callback, so that each experiment is made once and in its turn. A *model* is
+called through a pure one, which JAX may repeat or drop, and its derivatives of any order are finite
+differences. An exception cannot pass through compiled code, so it is kept, and the outputs are NaN.
+"""
 
 import contextlib
 import contextvars
@@ -6,26 +12,64 @@ import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jrto.kernels._arguments import as_vector, checked_count
 from jrto.kernels._compiling._fingerprint import Fingerprint, Same
+from jrto.kernels._types import Numbers, Vector
+
+# Added to an entry's size for its default scale, so that an entry of zero is probed too.
+_LEAST_SCALE = 0.1
 
 _log = logging.getLogger("jrto")
+# While a plant is being traced, the external functions that it has called.
 _plant_parts: contextvars.ContextVar[list["External"] | None] = contextvars.ContextVar(
     "plant_parts", default=None
 )
 
 
+def external(
+    fn: Callable[[np.ndarray], ArrayLike], n_outputs: int, *, scale: Numbers | None = None
+) -> "External":
+    """Wraps a function that JAX cannot trace, from a NumPy vector to `n_outputs` numbers.
+
+    As the plant of a run it is called once per counted experiment, in order. If it raises, the
+    error is logged and kept as `.error`, and the run ends as `NONFINITE` with its record so far. As
+    a model it is called freely and differentiated by finite differences, so it must be smooth and
+    free of noise.
+
+    Args:
+        fn: The function.
+        n_outputs: The length of its result.
+        scale: For a model, the size of a large change in each entry of `x`; by default its own size
+            plus 0.1.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, got {fn!r}")
+    sizes = None if scale is None else _checked_scale(scale)
+    return External(fn, checked_count(n_outputs, "n_outputs", 1), sizes)
+
+
+def _checked_scale(scale: Numbers) -> np.ndarray:
+    sizes = np.asarray(as_vector(scale, "scale"))
+    is_valid = np.isfinite(sizes) & (sizes > 0)
+    if not is_valid.all():
+        raise ValueError(f"scale must be positive and finite, got {scale}")
+    return sizes
+
+
 @contextlib.contextmanager
 def as_experiments() -> Iterator[list["External"]]:
-    """Traces external functions as experiments, which JAX may not repeat, drop or reorder. Yields those met."""
+    """Traces external functions as experiments, which JAX may not repeat, drop or reorder.
+
+    Yields a list that fills with the external functions that the trace meets.
+    """
     parts: list[External] = []
     token = _plant_parts.set(parts)
     try:
@@ -35,32 +79,39 @@ def as_experiments() -> Iterator[list["External"]]:
 
 
 class External:
-    """What `external` returns. `error` is the last exception that the function raised inside a solve or a run."""
+    """What `external` returns.
+
+    `error` is the last exception that the function raised inside a solve or a run.
+    """
 
     def __init__(
-        self, function: Callable[[np.ndarray], Any], n_outputs: int, scale: np.ndarray | None
+        self, function: Callable[[np.ndarray], ArrayLike], n_outputs: int, scale: np.ndarray | None
     ) -> None:
-        self._function, self._n_outputs, self._scale = function, n_outputs, scale
+        self._function = function
+        self._n_outputs = n_outputs
+        self._scale = scale
         self.error: BaseException | None = None
-        # Compiled code is reused while it would call this very object, whatever state the function keeps.
+        # Compiled code is reused while it would call this very object, whatever state the function
+        # keeps.
         self._fingerprint = Fingerprint("external", (Same(self),))
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Numbers) -> Vector:
         x = as_vector(x, "x")
         if self._scale is not None and self._scale.size not in (1, x.size):
             raise ValueError(
                 f"scale has the wrong length: expected {x.size}, got {self._scale.size}"
             )
         if not isinstance(x, jax.core.Tracer):
-            return jnp.asarray(self._outputs(np.asarray(x)), x.dtype)
-        if (parts := _plant_parts.get()) is None:
-            return _derivative(self, 0, x)
-        parts.append(self)
-        return io_callback(
-            self._experiment, jax.ShapeDtypeStruct((self._n_outputs,), x.dtype), x, ordered=True
-        )
+            return jnp.asarray(self._outputs(x), x.dtype)
 
-    def _outputs(self, x: np.ndarray) -> np.ndarray:
+        plant_parts = _plant_parts.get()
+        if plant_parts is None:  # It is being traced as a model.
+            return _derivative(self, 0, x)
+        plant_parts.append(self)
+        shape = jax.ShapeDtypeStruct((self._n_outputs,), x.dtype)
+        return io_callback(self._experiment, shape, x, ordered=True)
+
+    def _outputs(self, x: np.ndarray | Vector) -> np.ndarray:
         y = self._function(np.array(x, float))
         if y is None or np.size(y) != self._n_outputs:
             raise ValueError(
@@ -68,7 +119,8 @@ class External:
             )
         return np.asarray(y, float).ravel()
 
-    def _experiment(self, x: Any) -> np.ndarray:
+    def _experiment(self, x: Vector) -> np.ndarray:
+        """The outputs as a plant. NaN ends the run."""
         try:
             return self._outputs(x).astype(x.dtype)
         except BaseException as error:  # Ctrl-C too: the run must end in order to keep its record.
@@ -77,8 +129,11 @@ class External:
             return np.full(self._n_outputs, np.nan, x.dtype)
 
     def _prediction(self, x: np.ndarray) -> np.ndarray:
+        """The outputs as a model. NaN tells a solver that the model is undefined at `x`."""
+        if not np.isfinite(x).all():
+            return np.full(self._n_outputs, np.nan)
         try:
-            return self._outputs(x) if np.isfinite(x).all() else np.full(self._n_outputs, np.nan)
+            return self._outputs(x)
         except Exception as error:
             if self.error is None:
                 _log.warning(
@@ -87,76 +142,82 @@ class External:
             self.error = error
             return np.full(self._n_outputs, np.nan)
 
-    def _differences(self, order: int, x: Any) -> np.ndarray:
-        """The derivative of this order: central, or one-sided where the function is undefined on one side."""
-        start = np.array(x, float)
-        steps = np.finfo(float).eps ** (1 / (order + 2)) * (
-            np.abs(start) + 0.1 if self._scale is None else self._scale + 0 * start
-        )
-        prediction = functools.cache(lambda offsets: self._prediction(start + steps * offsets))
-
-        def derivative(depth: int, offsets: np.ndarray) -> np.ndarray:
-            if depth == 0:
-                return prediction(tuple(offsets))
-            columns = []
-            for step, unit in zip(steps, np.eye(start.size), strict=True):
-                ahead, behind = (
-                    derivative(depth - 1, offsets + unit),
-                    derivative(depth - 1, offsets - unit),
-                )
-                slope = (ahead - behind) / 2
-                if not np.isfinite(slope).all():
-                    side, near = (1, ahead) if np.isfinite(ahead).all() else (-1, behind)
-                    here, far = (derivative(depth - 1, offsets + k * side * unit) for k in (0, 2))
-                    slope = side * (4 * near - 3 * here - far) / 2
-                columns.append(slope / step)
-            return np.stack(columns, axis=-1)
-
+    def _model_derivative(self, order: int, x: Vector) -> np.ndarray:
+        centre = np.array(x, float)
+        if self._scale is None:
+            scale = np.abs(centre) + _LEAST_SCALE
+        else:
+            scale = np.full_like(centre, self._scale)
+        # This step balances the bias, step², against the rounding, ε/step^order.
+        relative_step = np.finfo(float).eps ** (1 / (order + 2))
+        grid = _Grid(self._prediction, centre, steps=relative_step * scale)
         with np.errstate(all="ignore"):
-            return derivative(order, np.zeros_like(start)).astype(x.dtype)
+            return grid.derivative(order, np.zeros_like(centre)).astype(x.dtype)
+
+
+class _Grid:
+    """Finite differences among the points `centre + steps * node`, where a node is whole numbers.
+
+    The function is evaluated at most once at each node.
+    """
+
+    def __init__(
+        self, function: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, steps: np.ndarray
+    ) -> None:
+        self._steps = steps
+        self._value_at = functools.cache(lambda node: function(centre + steps * node))
+
+    def derivative(self, order: int, node: np.ndarray) -> np.ndarray:
+        """The value for order 0. Each further order adds a last axis, for the entries of `x`."""
+        if order == 0:
+            return self._value_at(tuple(node))
+        columns = [
+            self._change_per_step(order - 1, node, direction) / step
+            for direction, step in zip(np.eye(node.size), self._steps, strict=True)
+        ]
+        return np.stack(columns, axis=-1)
+
+    def _change_per_step(self, order: int, node: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The central difference of a derivative, or a one-sided one where that is undefined."""
+        ahead = self.derivative(order, node + direction)
+        behind = self.derivative(order, node - direction)
+        central = (ahead - behind) / 2
+        if np.isfinite(central).all():
+            return central
+
+        # The slope of the parabola through this node and the next two on the defined side.
+        side, near = (1, ahead) if np.isfinite(ahead).all() else (-1, behind)
+        here = self.derivative(order, node)
+        far = self.derivative(order, node + 2 * side * direction)
+        return side * (4 * near - 3 * here - far) / 2
 
 
 @dataclasses.dataclass(frozen=True)
-class _Differences:
-    """A callback that equals the last one for the same derivative, so that a second run need not compile."""
+class _DerivativeCallback:
+    """It equals the last callback for the same derivative, so a second run need not compile."""
 
     function: External
     order: int
 
-    def __call__(self, x: Any) -> np.ndarray:
-        return self.function._differences(self.order, x)
+    def __call__(self, x: Vector) -> np.ndarray:
+        return self.function._model_derivative(self.order, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _derivative(function: External, order: int, x: Array) -> Array:
-    shape = jax.ShapeDtypeStruct((function._n_outputs, *[x.size] * order), x.dtype)
-    return jax.pure_callback(_Differences(function, order), shape, x, vmap_method="sequential")
+def _derivative(function: External, order: int, x: Vector) -> Array:
+    """An external model's derivative of some order, which JAX differentiates by the next order."""
+    input_axes = (x.size,) * order
+    shape = jax.ShapeDtypeStruct((function._n_outputs, *input_axes), x.dtype)
+    callback = _DerivativeCallback(function, order)
+    return jax.pure_callback(callback, shape, x, vmap_method="sequential")
 
 
 @_derivative.defjvp
 def _derivative_jvp(
-    function: External, order: int, primals: tuple[Array], tangents: tuple[Array]
+    function: External, order: int, primals: tuple[Vector], tangents: tuple[Vector]
 ) -> tuple[Array, Array]:
-    return _derivative(function, order, *primals), _derivative(
-        function, order + 1, *primals
-    ) @ tangents[0]
-
-
-def external(fn: Callable[[np.ndarray], Any], n_outputs: int, *, scale: Any = None) -> External:
-    """Wraps a function that JAX cannot trace, from a NumPy vector to `n_outputs` numbers.
-
-    As the plant of a run it is called once per counted experiment, in order. If it raises, the error is
-    logged and kept as `.error`, and the run ends as `NONFINITE` with its record so far. As a model it is
-    called freely and differentiated by finite differences, so it must be smooth and free of noise.
-
-    Args:
-        fn: The function.
-        n_outputs: The length of its result.
-        scale: For a model, the size of a large change in each entry of `x`; by default its own size plus 0.1.
-    """
-    if not callable(fn):
-        raise TypeError(f"fn must be a function, got {fn!r}")
-    sizes = None if scale is None else np.asarray(as_vector(scale, "scale"))
-    if sizes is not None and not (np.isfinite(sizes) & (sizes > 0)).all():
-        raise ValueError(f"scale must be positive and finite, got {scale}")
-    return External(fn, checked_count(n_outputs, "n_outputs", 1), sizes)
+    (x,) = primals
+    (x_tangent,) = tangents
+    value = _derivative(function, order, x)
+    next_derivative = _derivative(function, order + 1, x)
+    return value, next_derivative @ x_tangent

@@ -1,20 +1,29 @@
-"""How a run obtains the plant's outputs and their Jacobian."""
+"""How a run obtains the plant's outputs and their Jacobian.
+
+A simulated plant can be differentiated, which `Exact` does. A real one can only be read at one
+input after another, so `FiniteDifferences` spends further experiments on its gradients. Each way is
+a subclass of `Gradients`, whose `_observe` the loop calls once in each iteration.
+"""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from jrto._problem._problem import Model, Problem, point
+from jrto._problem._types import Inputs, OutputJacobian, Outputs
 from jrto.kernels._arguments import as_floats, known
-from jrto.kernels._linalg._small import all_finite, divide, max_norm, norm, precision, project
+from jrto.kernels._linalg._small import all_finite
 from jrto.kernels._solvers._box import Box
+from jrto.kernels._types import Count, Flag, Mask, Matrix, Numbers
 
 from ._measurement import Errors, Measurement, value_and_jacobian
+from ._probes import is_unresolved, measurement_from, plan_probes, shortest_step, step_for_noise
 
 
 class MeasuredPlant(NamedTuple):
@@ -22,171 +31,176 @@ class MeasuredPlant(NamedTuple):
 
     problem: Problem
     plant: Model
-    noise: Array | None
-    key: Array | None  # To simulate the noise with.
+    noise: Outputs | None  # The standard deviation of each reading.
+    key: PRNGKeyArray | None  # To simulate the noise with.
     is_real: bool  # Whether each call is an experiment, to be made once and in order.
+
+    def outputs_at(self, u: Inputs) -> Outputs:
+        return self.plant(point(self.problem, u))
 
 
 class Observation(NamedTuple):
-    outputs: Array  # Without any simulated noise.
+    """What the experiments at one input gave, and how many they were."""
+
+    outputs: Outputs  # Without any simulated noise.
     measured: Measurement
-    experiments: Array
-    unresolved: Array | bool = (
-        False  # Whether the probes were too short for the readings' last digit.
-    )
+    experiments: Count
+    unresolved: Flag | bool = False  # Whether the probes were too short for the last digit read.
 
 
 class Gradients(eqx.Module):
-    def _fitted(self, bench: MeasuredPlant, u0: Array, box: Box) -> "Gradients":
+    """A way to measure the plant."""
+
+    def _fitted(self, plant: MeasuredPlant, u0: Inputs, box: Box) -> "Gradients":
         """The same with every setting chosen, for a run from `u0`."""
         return self
 
     @abc.abstractmethod
-    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation: ...
-
-
-def _experiments(bench: MeasuredPlant, inputs: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """The plant's outputs at the first of `inputs`, its noisy ones at all, and how many were `wanted` and made."""
-    problem, plant = bench.problem, bench.plant
-
-    def in_turn(sound: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        made = sound & row[1]
-        nothing = jnp.zeros(len(problem.names.outputs), inputs.dtype)
-        y = lax.cond(made, lambda: plant(point(problem, row[0])), lambda: nothing)
-        return sound & all_finite(y), (y, made)
-
-    if bench.is_real:
-        outputs, wanted = lax.scan(in_turn, jnp.array(True), (inputs, wanted))[1]
-    else:
-        outputs = jax.vmap(lambda u: plant(point(problem, u)))(inputs)
-    return outputs[0], _with_noise(bench, outputs), jnp.sum(wanted, dtype=jnp.int32)
-
-
-def _with_noise(bench: MeasuredPlant, outputs: Array) -> Array:
-    if bench.noise is None or bench.key is None:
-        return outputs
-    return outputs + jnp.broadcast_to(bench.noise, outputs.shape) * jax.random.normal(
-        bench.key, outputs.shape, outputs.dtype
-    )
-
-
-def _value_errors(bench: MeasuredPlant, jacobian: Array) -> Errors | None:
-    return (
-        None
-        if bench.noise is None
-        else Errors(bench.noise, jnp.zeros_like(jacobian), jnp.zeros((), jacobian.dtype))
-    )
+    def _observe(self, plant: MeasuredPlant, u: Inputs, box: Box) -> Observation:
+        """Measures the plant at `u`, with no experiment outside the box."""
 
 
 class Exact(Gradients):
-    """Differentiates a simulated plant. Each point counts as the experiments that forward differences need.
+    """Differentiates a simulated plant.
 
-    Noise reaches the outputs, and not their Jacobian.
+    Each point counts as the experiments that forward differences would need: one, and one more for
+    each input that is not fixed. Noise reaches the outputs, and not their Jacobian.
     """
 
-    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation:
-        y, jacobian = value_and_jacobian(lambda v: bench.plant(point(bench.problem, v)), u)
-        measured = Measurement(_with_noise(bench, y), jacobian, _value_errors(bench, jacobian))
-        return Observation(y, measured, 1 + jnp.sum(box.lower < box.upper, dtype=jnp.int32))
+    def _observe(self, plant: MeasuredPlant, u: Inputs, box: Box) -> Observation:
+        y, jacobian = value_and_jacobian(plant.outputs_at, u)
+        measured = _with_exact_jacobian(plant, _with_noise(plant, y), jacobian)
+        n_free_inputs = jnp.sum(box.lower < box.upper, dtype=jnp.int32)
+        return Observation(outputs=y, measured=measured, experiments=1 + n_free_inputs)
 
 
 class ValuesOnly(Gradients):
-    """For the methods that use no gradient."""
+    """One experiment, for the methods that use no gradient. The Jacobian is left at zero."""
 
-    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation:
-        y, noisy, count = _experiments(bench, u[None], jnp.ones(1, bool))
+    def _observe(self, plant: MeasuredPlant, u: Inputs, box: Box) -> Observation:
+        made = _run_experiments(plant, u[None], wanted=jnp.ones(1, bool))
+        y = made.first_outputs
         jacobian = jnp.zeros((y.size, u.size), u.dtype)
-        return Observation(
-            y, Measurement(noisy[0], jacobian, _value_errors(bench, jacobian)), count
-        )
+        measured = _with_exact_jacobian(plant, made.readings[0], jacobian)
+        return Observation(outputs=y, measured=measured, experiments=made.number)
 
 
 class FiniteDifferences(Gradients):
     """Probes each free input in turn, and never outside the bounds.
 
     Args:
-        step: The probe's length as a share of each input's range: one number, or one per input. By default
-            it balances the noise against the curvature, judged from how much the model's outputs vary.
-        central: Whether to probe twice per input, on both sides where the bounds allow. That removes the
-            bias of forward differences, which shifts the optimum by about half a step.
+        step: The probe's length as a share of each input's range: one number, or one per input. By
+            default it balances the noise against the curvature, judged from how much the model's
+            outputs vary.
+        central: Whether to probe twice per input, on both sides where the bounds allow. That
+            removes the bias of forward differences, which shifts the optimum by about half a step.
     """
 
     step: Array | None
     central: bool = eqx.field(static=True)
+    # Whether the step was chosen on the assumption that a real plant is read to full precision.
     _assumes_precision: bool = eqx.field(static=True)
 
-    def __init__(self, step: Any = None, central: bool = False) -> None:
-        self.step, self.central = None if step is None else as_floats(step, "step"), bool(central)
+    def __init__(self, step: Numbers | None = None, central: bool = False) -> None:
+        self.step = None if step is None else _checked_step(step)
+        self.central = bool(central)
         self._assumes_precision = False
-        share = None if self.step is None else known(self.step)
-        if share is not None and not (share.ndim <= 1 and ((share > 0) & (share <= 1)).all()):
-            raise ValueError(
-                f"step is a share of each input's range, above 0 and at most 1, got {step}"
-            )
 
-    def _fitted(self, bench: MeasuredPlant, u0: Array, box: Box) -> "FiniteDifferences":
+    def _fitted(self, plant: MeasuredPlant, u0: Inputs, box: Box) -> "FiniteDifferences":
         if self.step is not None:
             if self.step.shape not in ((), u0.shape):
                 raise ValueError(
                     f"step has the wrong shape: expected () or {u0.shape}, got {self.step.shape}"
                 )
             return self
-        least, most = (precision(u0, 0.28), 0.15) if self.central else (precision(u0, 0.4), 0.08)
-        if bench.noise is None:
-            tiny = FiniteDifferences(least, self.central)
-            object.__setattr__(tiny, "_assumes_precision", bench.is_real)
-            return tiny
-        moves = (
-            jnp.concatenate([jnp.zeros_like(u0)[None], jnp.diag(box.scale), -jnp.diag(box.scale)])
-            / 4
-        )
-        inputs = project(u0[None] + moves, box.lower[None], box.upper[None])
-        outputs = jax.vmap(lambda u: bench.problem.model(point(bench.problem, u)))(inputs)
-        change = outputs - outputs[:1]
-        variation = 4 * max_norm(jnp.where(jnp.isfinite(change), change, 0).T)
-        share = max_norm(divide(bench.noise, variation)) + precision(u0, 2)
-        return FiniteDifferences(
-            jnp.clip(share ** (1 / 3 if self.central else 1 / 2), least, most), self.central
-        )
+        if plant.noise is not None:
+            step = step_for_noise(plant.problem, plant.noise, u0, box, self.central)
+            return FiniteDifferences(step, self.central)
+        fitted = FiniteDifferences(shortest_step(u0, self.central), self.central)
+        # The module is frozen, and this is no argument for users.
+        object.__setattr__(fitted, "_assumes_precision", plant.is_real)
+        return fitted
 
-    def _observe(self, bench: MeasuredPlant, u: Array, box: Box) -> Observation:
+    def _observe(self, plant: MeasuredPlant, u: Inputs, box: Box) -> Observation:
         assert self.step is not None
-        n, free, sides = u.size, box.lower < box.upper, 1 + self.central
-        room = jnp.where(jnp.isfinite(box.upper - box.lower), box.upper - box.lower, jnp.inf)
-        step = jnp.minimum(self.step.astype(u.dtype) * box.scale, room / (1 + sides))
-        above, below = u + step <= box.upper, u - step >= box.lower
-        offsets = [jnp.where(above, step, -step)]
-        if self.central:
-            offsets.append(jnp.where(above & below, -step, 2 * offsets[0]))
-        applied = project(u[None] + jnp.stack(offsets), box.lower[None], box.upper[None])
-        probes = jnp.where(
-            jnp.eye(n, dtype=bool)[None], applied[:, None, :], u[None, None, :]
-        ).reshape(-1, n)
-        y, noisy, count = _experiments(
-            bench, jnp.concatenate([u[None], probes]), jnp.append(True, jnp.tile(free, sides))
+        probes = plan_probes(u, box, self.step, self.central)
+        made = _run_experiments(plant, probes.points, probes.wanted)
+        measured = measurement_from(probes, made.readings, plant.noise)
+        unresolved: Flag | bool = False
+        if self._assumes_precision:
+            unresolved = is_unresolved(plant.problem, probes, measured.jacobian)
+        return Observation(
+            outputs=made.first_outputs,
+            measured=measured,
+            experiments=made.number,
+            unresolved=unresolved,
         )
 
-        # The weights of the line, or the parabola, through the inputs really applied.
-        moves = jnp.where(free[None], applied - u[None], 0)
-        weights = (
-            divide(moves[::-1], moves * (moves[::-1] - moves))
-            if self.central
-            else divide(1.0, moves)
+
+def _checked_step(step: Numbers) -> Array:
+    array = as_floats(step, "step")
+    shares = known(array)
+    if shares is None:  # It is being traced.
+        return array
+    in_range = (shares > 0) & (shares <= 1)
+    if shares.ndim > 1 or not np.all(in_range):
+        raise ValueError(
+            f"step is a share of each input's range, above 0 and at most 1, got {step}"
         )
-        changes = noisy[1:].reshape(sides, n, -1) - noisy[0][None, None, :]
-        jacobian = jnp.sum(weights[:, :, None] * changes, axis=0).T
-        # A steady-state solver's own tolerance is noise too.
-        noise = precision(u, 0.85) * jnp.abs(noisy[0]) + (0 if bench.noise is None else bench.noise)
-        amplification = norm(jnp.concatenate([weights, weights.sum(axis=0, keepdims=True)]).T)
-        bias = 2 * max_norm(step / box.scale) ** sides
-        errors = Errors(noise, noise[:, None] * amplification[None, :], bias)
-        unresolved: Array | bool = False
-        if self._assumes_precision:
-            expected = jax.vmap(lambda v: bench.problem.model(point(bench.problem, v)))(
-                jnp.concatenate([u[None], probes])
-            )
-            responds = max_norm((expected - expected[:1]).T) > precision(u, 0.7) * jnp.abs(
-                expected[0]
-            )
-            unresolved = jnp.any(responds & (max_norm(jacobian) == 0))
-        return Observation(y, Measurement(noisy[0], jacobian, errors), count, unresolved)
+    return array
+
+
+class _Experiments(NamedTuple):
+    first_outputs: Outputs  # At the first point, without any simulated noise.
+    readings: Matrix  # A row for each point, with the noise.
+    number: Count  # How many experiments were made.
+
+
+def _run_experiments(plant: MeasuredPlant, points: Matrix, wanted: Mask) -> _Experiments:
+    """Reads the plant at each row of `points`. Only the rows that are `wanted` count."""
+    if plant.is_real:
+        outputs, made = _run_in_turn(plant, points, wanted)
+    else:
+        outputs = jax.vmap(plant.outputs_at)(points)
+        made = wanted
+    return _Experiments(
+        first_outputs=outputs[0],
+        readings=_with_noise(plant, outputs),
+        number=jnp.sum(made, dtype=jnp.int32),
+    )
+
+
+def _run_in_turn(plant: MeasuredPlant, points: Matrix, wanted: Mask) -> tuple[Matrix, Mask]:
+    """The outputs at each point, and which experiments were made. None is made after one fails."""
+    n_outputs = len(plant.problem.names.outputs)
+
+    def run_one(none_failed: Flag, row: tuple[Inputs, Flag]) -> tuple[Flag, tuple[Outputs, Flag]]:
+        u, is_wanted = row
+        is_made = none_failed & is_wanted
+        no_outputs = jnp.zeros(n_outputs, points.dtype)
+        y = lax.cond(is_made, lambda: plant.outputs_at(u), lambda: no_outputs)
+        return none_failed & all_finite(y), (y, is_made)
+
+    _, (outputs, made) = lax.scan(run_one, jnp.array(True), (points, wanted))
+    return outputs, made
+
+
+def _with_noise(plant: MeasuredPlant, outputs: Array) -> Array:
+    """Adds simulated noise. Without a key, the noise is the plant's own and is there already."""
+    if plant.noise is None or plant.key is None:
+        return outputs
+    deviations = jnp.broadcast_to(plant.noise, outputs.shape)
+    draws = jax.random.normal(plant.key, outputs.shape, outputs.dtype)
+    return outputs + deviations * draws
+
+
+def _with_exact_jacobian(plant: MeasuredPlant, y: Outputs, jacobian: OutputJacobian) -> Measurement:
+    """A measurement in which only `y` has errors, if the plant is noisy."""
+    if plant.noise is None:
+        return Measurement(y=y, jacobian=jacobian)
+    errors = Errors(
+        y=plant.noise,
+        jacobian=jnp.zeros_like(jacobian),
+        bias=jnp.zeros((), jacobian.dtype),
+    )
+    return Measurement(y=y, jacobian=jacobian, errors=errors)

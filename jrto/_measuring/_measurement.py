@@ -1,76 +1,122 @@
-"""What is known of the plant at one input."""
+"""What is known of the plant at one input.
 
-from typing import Any, NamedTuple
+Only the plant's outputs y and their Jacobian J = dy/du are measured. The cost and the limits are
+known functions φ(u, y), so their values and gradients on the plant follow by the chain rule:
+
+    dφ/du = ∂φ/∂u + ∂φ/∂y·J
+
+The errors of y and J are taken as independent, and are carried through to first order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jrto._problem._problem import Problem, criteria
+from jrto._problem._problem import Problem, criteria, point
+from jrto._problem._types import Criteria, CriteriaJacobian, Inputs, OutputJacobian, Outputs
 from jrto.kernels._arguments import as_floats, as_vector, checked_sizes
-from jrto.kernels._linalg._small import matmul, matvec, norm, precision
+from jrto.kernels._linalg._small import matmul, matvec, norm
+from jrto.kernels._tolerance import Tolerance
+from jrto.kernels._types import Matrix, Numbers, Scalar, Vector
+
+# Whatever noise is stated, an output errs by this share of its size through rounding.
+_OUTPUT_ROUNDING = Tolerance(0.9)
 
 
 class Errors(NamedTuple):
-    """The standard deviations of a measurement, and the Jacobian's bias as a share of its size."""
+    """How far a measurement may be off."""
 
-    y: Array
-    jacobian: Array
-    bias: Array
+    y: Outputs  # Standard deviations.
+    jacobian: OutputJacobian  # Standard deviations.
+    bias: Scalar  # The Jacobian's systematic error, as a share of its size.
 
 
 class Measurement(NamedTuple):
     """The plant's outputs and dy/du. `errors` is None if they are exact."""
 
-    y: Array
-    jacobian: Array
+    y: Outputs
+    jacobian: OutputJacobian
     errors: Errors | None = None
 
 
 def checked_measurement(
-    problem: Problem, y: Any, jacobian: Any, noise: Any = None, jacobian_noise: Any = None
+    problem: Problem,
+    y: Numbers,
+    jacobian: Numbers,
+    noise: Numbers | None = None,
+    jacobian_noise: Numbers | None = None,
 ) -> Measurement:
-    shape, dtype = (len(problem.names.outputs), problem.lower.size), problem.lower.dtype
-    measurement = Measurement(
-        as_vector(y, "y", shape[0], dtype), as_floats(jacobian, "jacobian", shape, dtype)
+    """A measurement from a user's numbers. It counts as exact unless one of the noises is given."""
+    n_outputs = len(problem.names.outputs)
+    jacobian_shape = (n_outputs, problem.lower.size)
+    dtype = problem.lower.dtype
+    exact = Measurement(
+        y=as_vector(y, "y", n_outputs, dtype),
+        jacobian=as_floats(jacobian, "jacobian", jacobian_shape, dtype),
     )
     if noise is None and jacobian_noise is None:
-        return measurement
+        return exact
+
+    noise = 0 if noise is None else noise
+    jacobian_noise = 0 if jacobian_noise is None else jacobian_noise
     errors = Errors(
-        checked_sizes(0 if noise is None else noise, "noise", shape[:1], dtype),
-        checked_sizes(
-            0 if jacobian_noise is None else jacobian_noise, "jacobian_noise", shape, dtype
-        ),
-        jnp.zeros((), dtype),
+        y=checked_sizes(noise, "noise", (n_outputs,), dtype),
+        jacobian=checked_sizes(jacobian_noise, "jacobian_noise", jacobian_shape, dtype),
+        bias=jnp.zeros((), dtype),
     )
-    return measurement._replace(errors=errors)
+    return exact._replace(errors=errors)
 
 
-def value_and_jacobian(function: Any, u: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)
+def value_and_jacobian(function: Callable[[Vector], Array], u: Vector) -> tuple[Array, Array]:
+    """Both from one evaluation, in forward mode."""
+
+    def value_twice(v: Vector) -> tuple[Array, Array]:
+        value = function(v)
+        return value, value
+
+    jacobian, value = jax.jacfwd(value_twice, has_aux=True)(u)
     return value, jacobian
 
 
-def plant_criteria(problem: Problem, u: Array, y: Array, jacobian: Array) -> tuple[Array, Array]:
+def model_outputs(problem: Problem, u: Inputs) -> Outputs:
+    """What the model of a traced problem predicts that a measurement at `u` will give."""
+    return problem.model(point(problem, u))
+
+
+def plant_criteria(
+    problem: Problem, u: Inputs, y: Outputs, jacobian: OutputJacobian
+) -> tuple[Criteria, CriteriaJacobian]:
     """The plant's cost, constraints and equalities at `u`, and their Jacobian."""
-    return value_and_jacobian(lambda v: criteria(problem, v, y + matvec(jacobian, v - u)), u)
+
+    def on_linearised_plant(v: Inputs) -> Criteria:
+        outputs = y + matvec(jacobian, v - u)
+        return criteria(problem, v, outputs)
+
+    return value_and_jacobian(on_linearised_plant, u)
 
 
 def criteria_errors(
-    problem: Problem, u: Array, measured: Measurement, weights: Array
-) -> tuple[Array, Array]:
+    problem: Problem, u: Inputs, measured: Measurement, weights: Matrix
+) -> tuple[Vector, Matrix]:
     """The standard deviations of the combinations `weights @ criteria`, and of their Jacobian."""
-    y, jacobian, errors = measured
+    errors = measured.errors
     assert errors is not None
 
-    def combined(y: Array) -> tuple[Array, Array]:
-        values, slopes = plant_criteria(problem, u, y, jacobian)
-        return matvec(weights, values), matmul(weights, slopes)
+    def combinations(y: Outputs) -> tuple[Vector, Matrix]:
+        values, jacobian = plant_criteria(problem, u, y, measured.jacobian)
+        return matvec(weights, values), matmul(weights, jacobian)
 
-    by_output, slopes_by_output = jax.jacfwd(combined)(y)
-    deviations = jnp.maximum(errors.y, precision(y, 0.9) * jnp.abs(y))
-    sources = [
-        by_output[:, None, :] * errors.jacobian.T[None],
-        slopes_by_output * deviations[None, None, :],
-    ]
-    return norm(by_output * deviations[None, :]), norm(jnp.concatenate(sources, axis=-1))
+    values_by_y, jacobian_by_y = jax.jacfwd(combinations)(measured.y)
+    rounding = _OUTPUT_ROUNDING.of(measured.y) * jnp.abs(measured.y)
+    y_errors = jnp.maximum(errors.y, rounding)
+
+    # A gradient errs through J, and through ∂φ/∂y, which is taken at the measured y. The axes are
+    # the combinations, the inputs, and the outputs whose errors add in squares.
+    through_jacobian = values_by_y[:, None, :] * errors.jacobian.T[None]
+    through_y = jacobian_by_y * y_errors[None, None, :]
+    value_errors = norm(values_by_y * y_errors[None, :])
+    gradient_errors = norm(jnp.concatenate([through_jacobian, through_y], axis=-1))
+    return value_errors, gradient_errors
