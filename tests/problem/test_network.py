@@ -7,6 +7,7 @@ from scipy.optimize import fsolve
 
 import jrto
 from jrto import Network, Status, Submodel, problems
+from jrto._corrections._structures import _CORRECTIONS
 from jrto.kernels._linalg._dense import pseudo_inverse
 
 
@@ -29,6 +30,37 @@ def random_network(seed, cyclic):
         return Network(["u1", "u2", "u3", "d"], [part(i) for i in order])
 
     return network
+
+
+@pytest.mark.parametrize("structure", _CORRECTIONS)
+def test_every_structure_gives_the_plants_cost_and_limits(structure):
+    network = random_network(0, cyclic=False)
+
+    def problem_on(weights):
+        return jrto.Problem(
+            network(weights),
+            lambda x, y: y @ y,
+            constraints=lambda x, y: y[:2] ** 2 - x[0],
+            equalities=lambda x, y: y[2:3] * y[3:4],
+            lower=[-1] * 3,
+            upper=[1] * 3,
+            disturbances=[0.4],
+        )
+
+    def criteria(problem, u):
+        return jnp.hstack([problem.cost_at(u), problem.constraints_at(u), problem.equalities_at(u)])
+
+    def mismatch(model_weights, plant_weights, u):
+        plant = problem_on(plant_weights)
+        measured = plant.outputs_at(u), jax.jacfwd(plant.outputs_at)(u)
+        corrected = jrto.correct(problem_on(model_weights), structure, u, *measured)
+        error = lambda v: criteria(corrected, v) - criteria(plant, v)
+        return error(u), jax.jacfwd(error)(u)
+
+    rng = np.random.default_rng(0)
+    weights = rng.uniform(-0.5, 0.5, (2, 6, 2, 4))
+    for difference in quick(mismatch)(*weights, rng.uniform(-1, 1, 3)):
+        close(difference, 0, 1e-8)
 
 
 @pytest.mark.parametrize("structure", ["A", "B", ("B", "A", "B", "B", "A", "B")])
