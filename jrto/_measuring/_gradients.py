@@ -181,8 +181,8 @@ def _run_in_turn(plant: MeasuredPlant, points: Matrix, wanted: Mask) -> tuple[Ma
         y = lax.cond(is_made, lambda: plant.outputs_at(u), lambda: no_outputs)
         return none_failed & all_finite(y), (y, is_made)
 
-    _, (outputs, made) = lax.scan(run_one, jnp.array(True), (points, wanted))
-    return outputs, made
+    _, outputs_and_made = lax.scan(run_one, jnp.array(True), (points, wanted))
+    return outputs_and_made
 
 
 def _with_noise(plant: MeasuredPlant, outputs: Array) -> Array:
