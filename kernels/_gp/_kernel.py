@@ -1,43 +1,70 @@
-"""The squared-exponential kernel with one length scale per input."""
+"""The squared-exponential kernel with one length scale per input.
 
-from typing import Any
+A kernel k(a, b) is the prior covariance of a function's values at two points. Differentiation is
+linear, so the function's derivatives are Gaussian too, and their covariances are derivatives of k.
+Take a quantity v·f(x) + d·∇f(x) at each of the points. With the length scales ℓ, the scaled gap
+r = (a − b) / ℓ and the scaled directions s = d / ℓ, the covariance of the two quantities is
+
+    k(a, b) · ((v_a − s_a·r) (v_b + s_b·r) + s_a·s_b)
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jrto.kernels._arguments import as_floats, as_vector, known
 from jrto.kernels._linalg._small import dot
+from jrto.kernels._types import Numbers, Scalar, Vector
+
+
+class Quantity(NamedTuple):
+    """The quantity `weights @ (value, gradient)` of a function at `x`, or one such in each row."""
+
+    x: Float[Array, "*rows inputs"]
+    weights: Float[Array, "*rows 1+inputs"]
 
 
 class SEARD(eqx.Module):
-    """k(a, b) = variance · exp(−½ Σ ((a − b) / lengthscales)²). One length scale serves every input."""
+    """The squared-exponential kernel: k(a, b) = variance · exp(−½ Σ ((a − b) / lengthscales)²).
 
-    variance: Array
-    lengthscales: Array
+    Args:
+        variance: The prior variance of the function's value at any point.
+        lengthscales: For each input, the distance over which the function changes markedly. A
+            single one serves every input.
+    """
 
-    def __init__(self, variance: Any, lengthscales: Any) -> None:
+    variance: Scalar
+    lengthscales: Vector
+
+    def __init__(self, variance: Numbers, lengthscales: Numbers) -> None:
         self.lengthscales = as_vector(lengthscales, "lengthscales")
         self.variance = as_floats(variance, "variance", (), self.lengthscales.dtype)
-        for name, value in (
-            ("variance", known(self.variance)),
-            ("lengthscales", known(self.lengthscales)),
-        ):
-            if value is not None and not np.all((value > 0) & np.isfinite(value)):
-                raise ValueError(f"{name} must be positive and finite, got {value}")
+        _check_positive(self.variance, "variance")
+        _check_positive(self.lengthscales, "lengthscales")
 
-    def __call__(self, a: Array, b: Array) -> Array:
+    def __call__(self, a: Vector, b: Vector) -> Scalar:
+        """The covariance of the values at two points."""
         gap = (jnp.asarray(a) - jnp.asarray(b)) / self.lengthscales
         return self.variance * jnp.exp(-dot(gap, gap) / 2)
 
-    def _covariance(self, a: Array, at_a: Array, b: Array, at_b: Array) -> Array:
-        """The covariance of two observations. Each weighs the value, and then the gradient, at its point."""
-        gap, along_a, along_b = (
-            (a - b) / self.lengthscales,
-            at_a[1:] / self.lengthscales,
-            at_b[1:] / self.lengthscales,
-        )
-        return self(a, b) * (
-            (at_a[0] - dot(along_a, gap)) * (at_b[0] + dot(along_b, gap)) + dot(along_a, along_b)
-        )
+    def _covariance(self, a: Quantity, b: Quantity) -> Scalar:
+        """The covariance of two quantities, by the formula at the top."""
+        gap = (a.x - b.x) / self.lengthscales
+        direction_a = a.weights[1:] / self.lengthscales
+        direction_b = b.weights[1:] / self.lengthscales
+        of_values = self(a.x, b.x)
+        factor_a = a.weights[0] - dot(direction_a, gap)
+        factor_b = b.weights[0] + dot(direction_b, gap)
+        return of_values * (factor_a * factor_b + dot(direction_a, direction_b))
+
+
+def _check_positive(array: Array, name: str) -> None:
+    values = known(array)
+    if values is None:
+        return
+    is_valid = (values > 0) & np.isfinite(values)
+    if not np.all(is_valid):
+        raise ValueError(f"{name} must be positive and finite, got {values}")
