@@ -1,4 +1,7 @@
-"""Numerics that know nothing of plants. All are pure JAX, batch with `vmap` and have implicit derivatives."""
+"""Numerics that know nothing of plants.
+
+All are pure JAX, batch with `vmap` and have implicit derivatives.
+"""
 
 from ._gp._kernel import SEARD
 from ._gp._regression import GaussianProcess
