@@ -4,6 +4,8 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 
+_ENTRY_INDEX = r"\[\d+\]$"  # What follows a vector signal's name in that of an entry, as in `c[0]`.
+
 
 @dataclasses.dataclass(frozen=True)
 class Names:
@@ -16,22 +18,27 @@ class Names:
     constraints: tuple[str, ...]
     equalities: tuple[str, ...]
     submodels: tuple[str, ...]
-    units: tuple[tuple[str, str], ...]
+    units: tuple[tuple[str, str], ...]  # Pairs of a name and its unit, since `jit` hashes them.
 
     def unit(self, name: str) -> str:
+        """The quantity's unit; empty if it has none."""
         return dict(self.units).get(name, "")
 
     def label(self, name: str) -> str:
         """The name with its unit, as on an axis."""
-        return f"{name} [{self.unit(name)}]" if self.unit(name) else name
+        unit = self.unit(name)
+        return f"{name} [{unit}]" if unit else name
 
     def quantity(self, name: str, value: float, digits: int = 9) -> str:
-        return f"{name} = {value:.{digits}g} {self.unit(name)}".rstrip()
+        """The name with a value and its unit, such as `flow = 2 t/h`."""
+        number = f"{value:.{digits}g}"
+        return f"{name} = {number} {self.unit(name)}".rstrip()
 
 
 def checked_names(
     argument: str, names: Sequence[str] | None, size: int, prefix: str
 ) -> tuple[str, ...]:
+    """`size` names: those given, or else the prefix with a number from 1 on."""
     if names is None:
         return tuple(f"{prefix}{number}" for number in range(1, size + 1))
     names = (names,) if isinstance(names, str) else tuple(names)
@@ -44,20 +51,30 @@ def checked_names(
 
 def with_units(names: Names, units: Mapping[str, str] | None) -> Names:
     """The names with their units, once it is clear that each stands for one quantity."""
-    every = [
+    quantities = [
         *names.inputs,
         *names.disturbances,
         *names.outputs,
         *names.constraints,
         *names.equalities,
     ]
-    if repeated := sorted({name for name in every if every.count(name) > 1}):
-        raise ValueError(
-            f"names must be distinct, but {', '.join(map(repr, repeated))} stands twice"
-        )
-    units, vectors = dict(units or {}), {name: re.sub(r"\[\d+\]$", "", name) for name in every}
-    if unknown := sorted(set(units) - {*every, *vectors.values(), names.cost}):
-        raise ValueError(f"units has unknown names {unknown}; the names are {[*every, names.cost]}")
-    # A vector signal's unit is that of each of its entries.
-    inherited = {name: units[vector] for name, vector in vectors.items() if vector in units}
-    return dataclasses.replace(names, units=tuple((inherited | units).items()))
+    _check_distinct(quantities)
+
+    units = dict(units or {})
+    signal_of = {name: re.sub(_ENTRY_INDEX, "", name) for name in quantities}
+    with_cost = [*quantities, names.cost]
+    allowed = {*with_cost, *signal_of.values()}
+    unknown = set(units) - allowed
+    if unknown:
+        raise ValueError(f"units has unknown names {sorted(unknown)}; the names are {with_cost}")
+    # A vector signal's unit is that of each of its entries, unless the entry has its own.
+    inherited = {name: units[signal] for name, signal in signal_of.items() if signal in units}
+    all_units = inherited | units
+    return dataclasses.replace(names, units=tuple(all_units.items()))
+
+
+def _check_distinct(names: list[str]) -> None:
+    repeated = {name for name in names if names.count(name) > 1}
+    if repeated:
+        listed = ", ".join(map(repr, sorted(repeated)))
+        raise ValueError(f"names must be distinct, but {listed} stands twice")

@@ -1,25 +1,27 @@
-"""Models made of submodels that exchange named, measured signals."""
+"""Models made of submodels that exchange named, measured signals.
+
+Since the plant measures every signal between the submodels, each submodel can be corrected by
+itself. Structures A and B do so (chapter 5 of Papasavvas's thesis). A `Network` is what users
+write. `traced_network` turns it into the `Flowsheet` that is evaluated and corrected.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.typing import DTypeLike
 
 from jrto.kernels._arguments import as_vector, checked_count
+from jrto.kernels._derivatives._closures import Hoisted
+from jrto.kernels._types import Numbers, Vector
 
 from ._flowsheet import Flowsheet, Unit, join_signals, split_signals
 from ._tracing import trace
+from ._types import Outputs, Point
 from ._wiring import Ports, Wiring, wire
 
-
-def _signal_names(names: Any, argument: str) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else names
-    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
-        raise TypeError(f"{argument} must be a sequence of signal names, got {names!r}")
-    return tuple(names)
+_SIZES_HINT = "A signal is a scalar, unless the network's `sizes` says otherwise"
 
 
 class Submodel(eqx.Module):
@@ -34,26 +36,25 @@ class Submodel(eqx.Module):
             fractions. It must leave the plant's own outputs as they are.
     """
 
-    f: Callable[[Array], Any]
-    postprocess: Callable[[Array], Any] | None
+    f: Callable[[Vector], Numbers]
+    postprocess: Callable[[Vector], Numbers] | None
     inputs: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(
         self,
-        f: Callable[[Array], Any],
+        f: Callable[[Vector], Numbers],
         inputs: Sequence[str],
         outputs: Sequence[str],
         *,
         name: str | None = None,
-        postprocess: Callable[[Array], Any] | None = None,
+        postprocess: Callable[[Vector], Numbers] | None = None,
     ) -> None:
-        self.f, self.postprocess = f, postprocess
-        self.inputs, self.outputs = (
-            _signal_names(inputs, "inputs"),
-            _signal_names(outputs, "outputs"),
-        )
+        self.f = f
+        self.postprocess = postprocess
+        self.inputs = _signal_names(inputs, "inputs")
+        self.outputs = _signal_names(outputs, "outputs")
         if not self.outputs:
             raise ValueError(
                 f"a submodel needs at least one output; the one that reads {self.inputs} has none"
@@ -64,145 +65,183 @@ class Submodel(eqx.Module):
 class Network(eqx.Module):
     """A model whose outputs `y` are those of its submodels, in the order declared.
 
-    The order of evaluation follows from the signals. Cycles are solved by Newton's method, and give NaN
-    where it finds no solution.
+    The order of evaluation follows from the signals. Cycles are solved by Newton's method, and give
+    NaN where it finds no solution.
 
     Args:
         inputs: The signals in `x`: the problem's inputs, then its disturbances.
         submodels: The parts, in any order.
         guess: Starting values for signals in cycles, by name; zero for the rest.
         sizes: The length of each signal that is a vector.
-        nominal: The `x` to which `guess` belongs. Where one jump from there fails, cycles are then solved in stages.
+        nominal: The `x` to which `guess` belongs. If it is given, a cycle that cannot be solved
+            from the guess at once is solved in stages, which move from there to the wanted `x`.
     """
 
     submodels: tuple[Submodel, ...]
-    guess: dict[str, Array]
-    nominal: Array | None
+    guess: dict[str, Vector]
+    nominal: Point | None
     _wiring: Wiring = eqx.field(static=True)
 
     def __init__(
         self,
         inputs: Sequence[str],
         submodels: Sequence[Submodel],
-        guess: Mapping[str, Any] | None = None,
+        guess: Mapping[str, Numbers] | None = None,
         *,
         sizes: Mapping[str, int] | None = None,
-        nominal: Any = None,
+        nominal: Numbers | None = None,
     ) -> None:
-        if (
-            not isinstance(submodels, Sequence)
-            or not submodels
-            or not all(isinstance(s, Submodel) for s in submodels)
-        ):
-            raise TypeError(
-                f"submodels must be a list of one or more jrto.Submodel, got {submodels!r}"
-            )
+        self.submodels = _checked_submodels(submodels)
         if not isinstance(guess, Mapping | None) or not isinstance(sizes, Mapping | None):
             raise TypeError(
                 f"guess and sizes must map signal names to values, got {guess!r} and {sizes!r}"
             )
-        self.submodels, guess = tuple(submodels), guess or {}
-        names = [part.name for part in submodels]
-        ports = tuple(Ports(part.name, part.inputs, part.outputs) for part in submodels)
-        sizes = {
-            name: checked_count(size, f"the size of {name!r}", 1)
-            for name, size in (sizes or {}).items()
-        }
-        self._wiring = wiring = wire(_signal_names(inputs, "inputs"), ports, sizes, guess)
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"two submodels are named {repeated[0]!r}")
+        guess = guess or {}
+        sizes = _checked_signal_sizes(sizes or {})
+        inputs = _signal_names(inputs, "inputs")
+        ports = tuple(map(_ports, submodels))
+        self._wiring = wiring = wire(inputs, ports, sizes, guess)
+        _check_distinct_names(submodels)
+
         self.guess = {
             name: as_vector(value, f"guess[{name!r}]", wiring.size(name))
             for name, value in guess.items()
         }
-        self.nominal = (
-            None if nominal is None else as_vector(nominal, "nominal", wiring.size(*wiring.inputs))
-        )
+        x_size = wiring.size(*inputs)
+        self.nominal = None if nominal is None else as_vector(nominal, "nominal", x_size)
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The names of the signals in `x`."""
         return self._wiring.inputs
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        """The names of the signals in `y`."""
         return self._wiring.outputs
 
-    def signals(self, y: Any) -> dict[str, Array]:
+    def signals(self, y: Numbers) -> dict[str, Vector]:
         """The outputs by name, each as a vector, for use in a cost or a limit."""
-        return split_signals(
-            self._wiring, self.outputs, as_vector(y, "y", self._wiring.size(*self.outputs))
-        )
+        y = as_vector(y, "y", self._wiring.size(*self.outputs))
+        return split_signals(self._wiring, self.outputs, y)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Numbers) -> Outputs:
         x = as_vector(x, "x")
-        return traced_network(self, jax.ShapeDtypeStruct(x.shape, x.dtype))(x)
+        flowsheet = traced_network(self, jax.ShapeDtypeStruct(x.shape, x.dtype))
+        return flowsheet(x)
+
+
+def _signal_names(names: Sequence[str], argument: str) -> tuple[str, ...]:
+    """The names as a tuple. A bare string is one name."""
+    if isinstance(names, str):
+        return (names,)
+    if not _is_sequence_of(str, names):
+        raise TypeError(f"{argument} must be a sequence of signal names, got {names!r}")
+    return tuple(names)
+
+
+def _checked_submodels(submodels: Sequence[Submodel]) -> tuple[Submodel, ...]:
+    if not _is_sequence_of(Submodel, submodels) or not submodels:
+        raise TypeError(f"submodels must be a list of one or more jrto.Submodel, got {submodels!r}")
+    return tuple(submodels)
+
+
+def _is_sequence_of(kind: type, items: object) -> bool:
+    return isinstance(items, Sequence) and all(isinstance(item, kind) for item in items)
+
+
+def _checked_signal_sizes(sizes: Mapping[str, int]) -> dict[str, int]:
+    return {
+        name: checked_count(size, f"the size of {name!r}", least=1) for name, size in sizes.items()
+    }
+
+
+def _check_distinct_names(submodels: Sequence[Submodel]) -> None:
+    names = [submodel.name for submodel in submodels]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"two submodels are named {name!r}")
+
+
+def _ports(submodel: Submodel) -> Ports:
+    return Ports(name=submodel.name, inputs=submodel.inputs, outputs=submodel.outputs)
 
 
 def traced_network(network: Network, x: jax.ShapeDtypeStruct) -> Flowsheet:
+    """The network as a PyTree of all the arrays that it depends on, for an `x` like this one."""
     wiring = network._wiring
-    if x.size != wiring.size(*wiring.inputs):
+    x_size = wiring.size(*wiring.inputs)
+    if x.size != x_size:
         raise ValueError(
-            f"the network's inputs {wiring.inputs} make {wiring.size(*wiring.inputs)} numbers, but x has {x.size}"
+            f"the network's inputs {wiring.inputs} make {x_size} numbers, but x has {x.size}"
         )
+    units = [_traced_unit(submodel, wiring, x.dtype) for submodel in network.submodels]
+    guess = {}
+    for name in wiring.torn:
+        zeros = jnp.zeros(wiring.size(name))
+        guess[name] = network.guess.get(name, zeros).astype(x.dtype)
+    nominal = None if network.nominal is None else network.nominal.astype(x.dtype)
+    return Flowsheet(units=units, guess=guess, nominal=nominal, wiring=wiring)
 
-    def traced(label: str, function: Any, given: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
-        hint = "A signal is a scalar, unless the network's `sizes` says otherwise"
+
+def _traced_unit(submodel: Submodel, wiring: Wiring, dtype: DTypeLike) -> Unit:
+    outputs = submodel.outputs
+    n_outputs = wiring.size(*outputs)
+
+    def traced(label: str, function: Callable[[Vector], Numbers], n_inputs: int) -> Hoisted:
+        z = jax.ShapeDtypeStruct((n_inputs,), dtype)
         try:
-            result = trace(label, function, z=jax.ShapeDtypeStruct((wiring.size(*given),), x.dtype))
+            result = trace(label, function, z=z)
         except ValueError as error:
-            raise ValueError(f"{error}. {hint}") from error
-        if result.output.size != wiring.size(*outputs):
+            raise ValueError(f"{error}. {_SIZES_HINT}") from error
+        if result.output.size != n_outputs:
             raise ValueError(
                 f"{label} returns the wrong number of values for {outputs}: "
-                f"expected {wiring.size(*outputs)}, got {result.output.size}. {hint}"
+                f"expected {n_outputs}, got {result.output.size}. {_SIZES_HINT}"
             )
         return result
 
-    units = []
-    for part in network.submodels:
-        label, after = f"submodel {part.name!r}", part.postprocess
-        after = (
-            None
-            if after is None
-            else traced(f"the postprocess of {label}", after, part.outputs, part.outputs)
-        )
-        units.append(Unit(traced(label, part.f, part.inputs, part.outputs), after))
-    torn = [name for block in wiring.blocks for name in block.torn]
-    guess = {
-        name: network.guess.get(name, jnp.zeros(wiring.size(name))).astype(x.dtype) for name in torn
-    }
-    return Flowsheet(
-        units, guess, None if network.nominal is None else network.nominal.astype(x.dtype), wiring
-    )
+    label = f"submodel {submodel.name!r}"
+    postprocess = None
+    if submodel.postprocess is not None:
+        postprocess = traced(f"the postprocess of {label}", submodel.postprocess, n_outputs)
+    function = traced(label, submodel.f, wiring.size(*submodel.inputs))
+    return Unit(function=function, postprocess=postprocess)
 
 
-def aligned(plant: Network, model: Wiring) -> Callable[[Array], Array]:
+def aligned(plant: Network, model: Wiring) -> Callable[[Point], Outputs]:
     """The plant with its signals in the model's order, as far as the two use the same names."""
-    own = plant._wiring
-    inputs = model.inputs if set(model.inputs) == set(own.inputs) else own.inputs
-    outputs = model.outputs if set(model.outputs) <= set(own.outputs) else own.outputs
-    for ours, theirs in ((inputs, model.inputs), (outputs, model.outputs)):
-        if moved := [
-            name
-            for name, other in zip(ours, theirs, strict=False)
-            if name != other and name in theirs
-        ]:
+    has_same_inputs = set(model.inputs) == set(plant.inputs)
+    has_all_outputs = set(model.outputs) <= set(plant.outputs)
+    inputs = model.inputs if has_same_inputs else plant.inputs
+    outputs = model.outputs if has_all_outputs else plant.outputs
+    _check_same_positions(inputs, model.inputs)
+    _check_same_positions(outputs, model.outputs)
+    if inputs == plant.inputs and outputs == plant.outputs:
+        return plant
+    return _Reordered(network=plant, inputs=inputs, outputs=outputs)
+
+
+def _check_same_positions(in_plant: tuple[str, ...], in_model: tuple[str, ...]) -> None:
+    """Where signals are matched by position, a name that both use must have the same one."""
+    for plant_name, model_name in zip(in_plant, in_model, strict=False):
+        if plant_name != model_name and plant_name in in_model:
             raise ValueError(
-                f"signal {moved[0]!r} stands elsewhere in the plant's {ours} than in the model's {theirs}"
+                f"signal {plant_name!r} stands elsewhere in the plant's {in_plant} "
+                f"than in the model's {in_model}"
             )
-    return (
-        plant
-        if (inputs, outputs) == (own.inputs, own.outputs)
-        else _Reordered(plant, inputs, outputs)
-    )
 
 
 class _Reordered(eqx.Module):
+    """A network that takes these inputs and returns these outputs, in this order."""
+
     network: Network
     inputs: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Point) -> Outputs:
         wiring = self.network._wiring
-        y = self.network(join_signals(split_signals(wiring, self.inputs, x), wiring.inputs))
-        return join_signals(split_signals(wiring, wiring.outputs, y), self.outputs)
+        input_signals = split_signals(wiring, self.inputs, x)
+        y = self.network(join_signals(input_signals, wiring.inputs))
+        output_signals = split_signals(wiring, wiring.outputs, y)
+        return join_signals(output_signals, self.outputs)

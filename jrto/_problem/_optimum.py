@@ -1,17 +1,15 @@
 """The optimum of a model, or of a simulated plant."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jrto.kernels._compiling import compiled
 from jrto.kernels._solvers._nlp import minimise
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, describe_batch
+from jrto.kernels._types import Numbers, Scalar, StatusCode
 
 from ._names import Names
 from ._problem import (
@@ -25,6 +23,7 @@ from ._problem import (
     traced,
     traced_plant,
 )
+from ._types import Inputs, LimitMultipliers
 
 
 class Optimum(eqx.Module):
@@ -39,47 +38,63 @@ class Optimum(eqx.Module):
         names: The problem's names and units.
     """
 
-    u: Array
-    cost: Array
-    multipliers: Array
-    bound_multipliers: Array
-    status: Array
+    u: Inputs
+    cost: Scalar
+    multipliers: LimitMultipliers
+    bound_multipliers: Inputs
+    status: StatusCode
     names: Names = eqx.field(static=True)
 
     def __repr__(self) -> str:
         if batch := describe_batch(self, "searches"):
             return batch
         names = self.names
-        inputs = ", ".join(map(names.quantity, names.inputs, np.asarray(self.u)))
-        return f"{Status(int(self.status)).name} at {inputs}: {names.quantity(names.cost, float(self.cost))}"
+        status = Status(int(self.status))
+        inputs = map(names.quantity, names.inputs, np.asarray(self.u))
+        cost = names.quantity(names.cost, float(self.cost))
+        return f"{status.name} at {', '.join(inputs)}: {cost}"
 
 
-def optimum(problem: Problem, plant: Model | None = None, *, u0: Any = None) -> Optimum:
-    """A local optimum of the model, or of `plant`, searched from `u0` or else from the middle of the bounds.
+def optimum(problem: Problem, plant: Model | None = None, *, u0: Numbers | None = None) -> Optimum:
+    """A local optimum of the model, or of a simulated plant.
 
-    It evaluates `plant` freely, as only a simulation allows: use it as the yardstick of a `run`.
+    It evaluates `plant` freely, as only a simulation allows. Use it to judge how close a `run` has
+    come to the plant's optimum.
+
+    Args:
+        problem: The model, cost and limits.
+        plant: If given, it takes the place of the model.
+        u0: Where the search starts; by default in the middle of the bounds.
     """
     problem = traced(problem)
     if plant is not None:
         problem = replaced(problem, model=traced_plant(problem, plant))
-    return optimum_from(problem, None if u0 is None else checked_start(problem, u0))
+    start = None if u0 is None else checked_start(problem, u0)
+    return optimum_from(problem, start)
 
 
 @compiled
-def optimum_from(problem: Problem, start: Array | None) -> Optimum:
+def optimum_from(problem: Problem, start: Inputs | None) -> Optimum:
     """`optimum` for a traced problem."""
-    start = centre(problem) if start is None else start
-    counts = len(problem.names.constraints), len(problem.names.equalities)
-    found = minimise(
-        jax.tree_util.Partial(predict, problem), start, box_around(problem, start), *counts
-    )
+    if start is None:
+        start = centre(problem)
+    criteria_at = jax.tree_util.Partial(predict, problem)
+    box = box_around(problem, start)
+    n_constraints = len(problem.names.constraints)
+    n_equalities = len(problem.names.equalities)
+    found = minimise(criteria_at, start, box, n_constraints, n_equalities)
     return Optimum(
-        found.x, found.cost, found.multipliers, found.bound_multipliers, found.status, problem.names
+        u=found.x,
+        cost=found.cost,
+        multipliers=found.multipliers,
+        bound_multipliers=found.bound_multipliers,
+        status=found.status,
+        names=problem.names,
     )
 
 
 @compiled
-def default_start(problem: Problem) -> Array:
+def default_start(problem: Problem) -> Inputs:
     """The optimum of a traced problem's model, or the middle of the bounds if none is found."""
     best = optimum_from(problem, None)
     return jnp.where(is_solved(best.status), best.u, centre(problem))

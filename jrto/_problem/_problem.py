@@ -1,8 +1,20 @@
-"""The statement of an optimization problem on a model."""
+"""The statement of an optimization problem on a model.
+
+With the measured disturbances d, the point x = (u, d) and the outputs y = model(x), it is
+
+    minimise over u    cost(x, y)
+    subject to         constraints(x, y) + backoff ≤ 0
+                       equalities(x, y) = 0
+                       lower ≤ u ≤ upper
+
+A `Problem` holds the functions as the user gave them. The rest of jrto works on a *traced* problem:
+a copy whose functions are PyTrees of the arrays that they depend on, so that solvers can freeze
+those arrays, and differentiate by them.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,20 +26,25 @@ from jrto.kernels._arguments import as_vector, checked_sizes, known
 from jrto.kernels._derivatives._closures import Hoisted
 from jrto.kernels._linalg._small import project
 from jrto.kernels._solvers._box import Box, is_bound, typical_scale
+from jrto.kernels._types import Numbers, Scalar, Vector
 
 from ._flowsheet import Flowsheet
 from ._names import Names, checked_names, with_units
 from ._network import Network, aligned, traced_network
 from ._tracing import trace
+from ._types import Criteria, Disturbances, Inputs, Outputs, Point
+from ._wiring import Wiring
 
-Model = Callable[[Array], Any]
-Criterion = Callable[[Array, Array], Any]
+# The result is left open: a user's function may return any `Numbers`, and once traced an array.
+Model = Callable[[Point], Any]
+Criterion = Callable[[Point, Outputs], Any]
 
 
 class Problem(eqx.Module):
-    """Minimise `cost(x, y)` over the inputs `u`, where `y = model(x)` and `x` is `u`, then the disturbances.
+    """Minimise `cost(x, y)` over the inputs `u`, where `y = model(x)`.
 
-    Every function may be a plain function, a closure over traced values or an Equinox module.
+    The vector `x` holds `u`, and then the disturbances. Every function may be a plain function, a
+    closure over traced values or an Equinox module.
 
     Args:
         model: Maps `x` to the vector of outputs `y`. A `Network` also names them.
@@ -37,11 +54,11 @@ class Problem(eqx.Module):
         constraints: Maps `(x, y)` to values that must be at most zero.
         equalities: Maps `(x, y)` to values that must be zero.
         disturbances: The nominal values of the measured disturbances.
-        scale: The size of a large move in each input, to which tolerances refer. By default it is the
-            range, or for an unbounded input the size of its start.
-        backoff: A safety margin for each constraint, or one for all: every method, and `optimum`, aims for
-            `constraints + backoff <= 0`.
-        input_names: Like the other names, for tables and plots.
+        scale: The size of a large move in each input, to which tolerances refer. By default it is
+            the range, or for an unbounded input the size of its start.
+        backoff: A safety margin for each constraint, or one for all: every method, and `optimum`,
+            aims for `constraints + backoff <= 0`.
+        input_names: What tables and plots call the inputs. The other names serve likewise.
         units: Maps any of the names to its unit.
     """
 
@@ -49,11 +66,11 @@ class Problem(eqx.Module):
     cost: Criterion
     constraints: Criterion | None
     equalities: Criterion | None
-    lower: Array
-    upper: Array
-    disturbances: Array
-    scale: Array | None
-    backoff: Array | None
+    lower: Inputs
+    upper: Inputs
+    disturbances: Disturbances
+    scale: Inputs | None
+    backoff: Vector | None
     names: Names = eqx.field(static=True)
 
     def __init__(
@@ -61,13 +78,13 @@ class Problem(eqx.Module):
         model: Model,
         cost: Criterion,
         *,
-        lower: Any,
-        upper: Any,
+        lower: Numbers,
+        upper: Numbers,
         constraints: Criterion | None = None,
         equalities: Criterion | None = None,
-        disturbances: Any = None,
-        scale: Any = None,
-        backoff: Any = None,
+        disturbances: Numbers | None = None,
+        scale: Numbers | None = None,
+        backoff: Numbers | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         disturbance_names: Sequence[str] | None = None,
@@ -77,139 +94,175 @@ class Problem(eqx.Module):
         units: Mapping[str, str] | None = None,
     ) -> None:
         self.lower = as_vector(lower, "lower")
-        n, dtype = self.lower.size, self.lower.dtype
-        if n == 0:
+        n_inputs, dtype = self.lower.size, self.lower.dtype
+        if n_inputs == 0:
             raise ValueError("lower is empty: a problem needs at least one input")
-        self.upper = as_vector(upper, "upper", n, dtype)
-        self.disturbances = as_vector(
-            [] if disturbances is None else disturbances, "disturbances", dtype=dtype
-        )
-        self.scale = None if scale is None else as_vector(scale, "scale", n, dtype)
-        self.model, self.cost, self.constraints, self.equalities = (
-            model,
-            cost,
-            constraints,
-            equalities,
-        )
+        self.upper = as_vector(upper, "upper", n_inputs, dtype)
+        disturbances = [] if disturbances is None else disturbances
+        self.disturbances = as_vector(disturbances, "disturbances", dtype=dtype)
+        self.scale = None if scale is None else as_vector(scale, "scale", n_inputs, dtype)
+        self.model = model
+        self.cost = cost
+        self.constraints = constraints
+        self.equalities = equalities
 
-        _, y, _, traced_constraints, traced_equalities = _trace_all(self)
-        submodels: tuple[str, ...] = ("model",)
-        if isinstance(model, Network | Flowsheet):
-            wiring = model._wiring if isinstance(model, Network) else model.wiring
-            signals, submodels = (
-                wiring.entry_names(wiring.inputs),
-                tuple(part.name for part in wiring.submodels),
-            )
-            input_names, disturbance_names = (
-                input_names or signals[:n],
-                disturbance_names or signals[n:],
-            )
-            output_names = output_names or wiring.entry_names(wiring.outputs)
-        names = Names(
-            inputs=checked_names("input_names", input_names, n, "u"),
-            disturbances=checked_names(
-                "disturbance_names", disturbance_names, self.disturbances.size, "d"
-            ),
-            outputs=checked_names("output_names", output_names, y.size, "y"),
+        given_names = _GivenNames(
+            inputs=input_names,
+            disturbances=disturbance_names,
+            outputs=output_names,
             cost=cost_name,
-            constraints=checked_names(
-                "constraint_names", constraint_names, traced_constraints.output.size, "g"
-            ),
-            equalities=checked_names(
-                "equality_names", equality_names, traced_equalities.output.size, "h"
-            ),
-            submodels=submodels,
-            units=(),
+            constraints=constraint_names,
+            equalities=equality_names,
         )
-        self.backoff = (
-            None
-            if backoff is None
-            else checked_sizes(backoff, "backoff", (len(names.constraints),), dtype)
-        )
+        names = _all_names(self, _trace_functions(self), given_names)
+        if backoff is None:
+            self.backoff = None
+        else:
+            self.backoff = checked_sizes(backoff, "backoff", (len(names.constraints),), dtype)
         self.names = with_units(names, units)
-        _check_numbers(self)
+        _check_bounds(self)
+        _check_finite(self.disturbances, "disturbances")
+        _check_scale(self.scale)
 
-    def outputs_at(self, u: Any) -> Array:
+    def outputs_at(self, u: Numbers) -> Outputs:
         """The model's outputs at the inputs `u`."""
-        return jnp.ravel(jnp.asarray(self.model(self._point(u))))
+        y = self.model(self._point(u))
+        return jnp.ravel(jnp.asarray(y))
 
-    def cost_at(self, u: Any) -> Array:
+    def cost_at(self, u: Numbers) -> Scalar:
         """The cost at the inputs `u`, through the model."""
-        return jnp.asarray(self.cost(self._point(u), self.outputs_at(u)))
+        return self._evaluate(self.cost, u)
 
-    def constraints_at(self, u: Any) -> Array:
-        """The constraints at the inputs `u`, through the model."""
-        return jnp.ravel(
-            jnp.asarray((self.constraints or _nothing)(self._point(u), self.outputs_at(u)))
-        )
+    def constraints_at(self, u: Numbers) -> Vector:
+        """The constraints at the inputs `u`, through the model, and without their back-off."""
+        return jnp.ravel(self._evaluate(self.constraints or _no_limits, u))
 
-    def equalities_at(self, u: Any) -> Array:
+    def equalities_at(self, u: Numbers) -> Vector:
         """The equalities at the inputs `u`, through the model."""
-        return jnp.ravel(
-            jnp.asarray((self.equalities or _nothing)(self._point(u), self.outputs_at(u)))
-        )
+        return jnp.ravel(self._evaluate(self.equalities or _no_limits, u))
 
-    def _point(self, u: Any) -> Array:
-        return point(self, as_vector(u, "u", self.lower.size, self.lower.dtype))
+    def _evaluate(self, criterion: Criterion, u: Numbers) -> Array:
+        x = self._point(u)
+        y = self.outputs_at(u)
+        return jnp.asarray(criterion(x, y))
+
+    def _point(self, u: Numbers) -> Point:
+        u = as_vector(u, "u", self.lower.size, self.lower.dtype)
+        return point(self, u)
 
 
-def _nothing(x: Array, y: Array) -> Array:
+def _no_limits(x: Point, y: Outputs) -> Vector:
+    """Stands in for the constraints or the equalities of a problem that has none."""
     return jnp.zeros(0, x.dtype)
 
 
-def _check_numbers(problem: Problem) -> None:
-    lower, upper = known(problem.lower), known(problem.upper)
-    if lower is not None and upper is not None:
-        for name, low, high in zip(problem.names.inputs, lower, upper, strict=True):
-            if low > high:
-                raise ValueError(f"lower is above upper for {name}: {low} > {high}")
-            if not (low < np.inf and high > -np.inf):
-                raise ValueError(f"lower and upper leave no value for {name}: [{low}, {high}]")
-    if (disturbances := known(problem.disturbances)) is not None and not np.isfinite(
-        disturbances
-    ).all():
-        raise ValueError(f"disturbances must be finite, got {disturbances}")
-    scale = None if problem.scale is None else known(problem.scale)
-    if scale is not None and not (np.isfinite(scale) & (scale > 0)).all():
-        raise ValueError(f"scale must be positive and finite, got {scale}")
+class _TracedFunctions(NamedTuple):
+    model: Flowsheet | Hoisted
+    n_outputs: int
+    cost: Hoisted
+    constraints: Hoisted
+    equalities: Hoisted
 
 
-def x_shape(problem: Problem) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(
-        (problem.lower.size + problem.disturbances.size,), problem.lower.dtype
-    )
-
-
-def _trace_all(problem: Problem) -> tuple[Model, jax.ShapeDtypeStruct, Hoisted, Hoisted, Hoisted]:
+def _trace_functions(problem: Problem) -> _TracedFunctions:
     x = x_shape(problem)
-    model = (
-        traced_network(problem.model, x) if isinstance(problem.model, Network) else problem.model
-    )
+    model = problem.model
+    if isinstance(model, Network):
+        model = traced_network(model, x)
     if isinstance(model, Flowsheet):
-        y = jax.ShapeDtypeStruct((model.wiring.size(*model.wiring.outputs),), x.dtype)
+        n_outputs = model.wiring.size(*model.wiring.outputs)
+        y = jax.ShapeDtypeStruct((n_outputs,), x.dtype)
     else:
         model = trace("the model", model, x=x)
         y = model.output
-    return (
-        model,
-        y,
-        trace("the cost", problem.cost, scalar=True, x=x, y=y),
-        trace(
-            "the constraints",
-            _nothing if problem.constraints is None else problem.constraints,
-            x=x,
-            y=y,
-        ),
-        trace(
-            "the equalities",
-            _nothing if problem.equalities is None else problem.equalities,
-            x=x,
-            y=y,
-        ),
+    constraints = _no_limits if problem.constraints is None else problem.constraints
+    equalities = _no_limits if problem.equalities is None else problem.equalities
+    return _TracedFunctions(
+        model=model,
+        n_outputs=y.size,
+        cost=trace("the cost", problem.cost, scalar=True, x=x, y=y),
+        constraints=trace("the constraints", constraints, x=x, y=y),
+        equalities=trace("the equalities", equalities, x=x, y=y),
     )
 
 
-def replaced(problem: Problem, **fields: Any) -> Problem:
+class _GivenNames(NamedTuple):
+    """The names among the arguments of a `Problem`, unchecked."""
+
+    inputs: Sequence[str] | None
+    disturbances: Sequence[str] | None
+    outputs: Sequence[str] | None
+    cost: str
+    constraints: Sequence[str] | None
+    equalities: Sequence[str] | None
+
+
+def _all_names(problem: Problem, functions: _TracedFunctions, given: _GivenNames) -> Names:
+    """A name for every quantity: the given one, or else a network's, or else a numbered one."""
+    n_inputs = problem.lower.size
+    n_disturbances = problem.disturbances.size
+    n_constraints = functions.constraints.output.size
+    n_equalities = functions.equalities.output.size
+    submodels: tuple[str, ...] = ("model",)
+    if isinstance(functions.model, Flowsheet):
+        wiring = functions.model.wiring
+        submodels = tuple(ports.name for ports in wiring.submodels)
+        given = _with_signal_names(given, wiring, n_inputs)
+    return Names(
+        inputs=checked_names("input_names", given.inputs, n_inputs, "u"),
+        disturbances=checked_names("disturbance_names", given.disturbances, n_disturbances, "d"),
+        outputs=checked_names("output_names", given.outputs, functions.n_outputs, "y"),
+        cost=given.cost,
+        constraints=checked_names("constraint_names", given.constraints, n_constraints, "g"),
+        equalities=checked_names("equality_names", given.equalities, n_equalities, "h"),
+        submodels=submodels,
+        units=(),
+    )
+
+
+def _with_signal_names(given: _GivenNames, wiring: Wiring, n_inputs: int) -> _GivenNames:
+    x_names = wiring.entry_names(wiring.inputs)
+    return given._replace(
+        inputs=given.inputs or x_names[:n_inputs],
+        disturbances=given.disturbances or x_names[n_inputs:],
+        outputs=given.outputs or wiring.entry_names(wiring.outputs),
+    )
+
+
+def _check_bounds(problem: Problem) -> None:
+    lower, upper = known(problem.lower), known(problem.upper)
+    if lower is None or upper is None:
+        return
+    for name, low, high in zip(problem.names.inputs, lower, upper, strict=True):
+        if low > high:
+            raise ValueError(f"lower is above upper for {name}: {low} > {high}")
+        leaves_a_value = low < np.inf and high > -np.inf  # False for NaN too.
+        if not leaves_a_value:
+            raise ValueError(f"lower and upper leave no value for {name}: [{low}, {high}]")
+
+
+def _check_finite(vector: Vector, name: str) -> None:
+    values = known(vector)
+    if values is not None and not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, got {values}")
+
+
+def _check_scale(scale: Inputs | None) -> None:
+    values = None if scale is None else known(scale)
+    if values is None:
+        return
+    is_valid = np.isfinite(values) & (values > 0)
+    if not is_valid.all():
+        raise ValueError(f"scale must be positive and finite, got {values}")
+
+
+def x_shape(problem: Problem) -> jax.ShapeDtypeStruct:
+    """The shape and type of the argument `x` of the problem's functions."""
+    size = problem.lower.size + problem.disturbances.size
+    return jax.ShapeDtypeStruct((size,), problem.lower.dtype)
+
+
+def replaced(problem: Problem, **fields: object) -> Problem:
     """A copy with other fields, unchecked."""
     result = copy.copy(problem)
     for name, value in fields.items():
@@ -218,83 +271,110 @@ def replaced(problem: Problem, **fields: Any) -> Problem:
 
 
 def traced(problem: Problem) -> Problem:
-    """The problem as a PyTree of all the arrays that its functions depend on, as the stages need it."""
+    """The problem as a PyTree of all the arrays that its functions depend on."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jrto.Problem, got {type(problem).__name__}")
-    model, _, cost, constraints, equalities = _trace_all(problem)
-    return replaced(problem, model=model, cost=cost, constraints=constraints, equalities=equalities)
+    functions = _trace_functions(problem)
+    return replaced(
+        problem,
+        model=functions.model,
+        cost=functions.cost,
+        constraints=functions.constraints,
+        equalities=functions.equalities,
+    )
 
 
 def traced_plant(problem: Problem, plant: Model, name: str = "the plant") -> Hoisted:
+    """The plant as a PyTree that takes and returns what the traced problem's model does."""
     if isinstance(plant, Network) and isinstance(problem.model, Flowsheet):
         plant = aligned(plant, problem.model.wiring)
     result = trace(name, plant, x=x_shape(problem))
-    if result.output.size != len(problem.names.outputs):
+    n_outputs = len(problem.names.outputs)
+    if result.output.size != n_outputs:
         raise ValueError(
-            f"{name} must return the model's outputs: expected shape ({len(problem.names.outputs)},), "
+            f"{name} must return the model's outputs: expected shape ({n_outputs},), "
             f"got {result.output.shape}"
         )
     return result
 
 
-def point(problem: Problem, u: Array) -> Array:
+def point(problem: Problem, u: Inputs) -> Point:
     """The argument `x` of the problem's functions."""
-    return jnp.concatenate([u, problem.disturbances]) if problem.disturbances.size else u
+    if problem.disturbances.size == 0:
+        return u
+    return jnp.concatenate([u, problem.disturbances])
 
 
-def criteria(problem: Problem, u: Array, y: Array) -> Array:
-    """The cost, the constraints with their back-off, and the equalities of a traced problem, in one vector."""
+def criteria(problem: Problem, u: Inputs, y: Outputs) -> Criteria:
+    """A traced problem's cost, constraints with their back-off, and equalities, in one vector."""
     assert problem.constraints is not None and problem.equalities is not None
     x = point(problem, u)
-    limits = (
-        problem.constraints(x, y)
-        if problem.backoff is None
-        else problem.constraints(x, y) + problem.backoff
-    )
-    parts = [problem.cost(x, y)[None], limits, problem.equalities(x, y)]
-    return jnp.concatenate([part for part in parts if part.size])
+    constraints = problem.constraints(x, y)
+    if problem.backoff is not None:
+        constraints = constraints + problem.backoff
+    cost = problem.cost(x, y)[None]
+    equalities = problem.equalities(x, y)
+    parts = [part for part in (cost, constraints, equalities) if part.size]
+    return jnp.concatenate(parts)
 
 
-def predict(problem: Problem, u: Array) -> Array:
+def predict(problem: Problem, u: Inputs) -> Criteria:
     """`criteria`, through the model."""
-    return criteria(problem, u, problem.model(point(problem, u)))
+    y = problem.model(point(problem, u))
+    return criteria(problem, u, y)
 
 
 def split_criteria(names: Names, values: Array) -> tuple[Array, Array, Array]:
     """The cost, the constraints and the equalities, from the last axis of `values`."""
-    end = 1 + len(names.constraints)
-    return values[..., 0], values[..., 1:end], values[..., end:]
+    first_equality = 1 + len(names.constraints)
+    cost = values[..., 0]
+    constraints = values[..., 1:first_equality]
+    equalities = values[..., first_equality:]
+    return cost, constraints, equalities
 
 
-def box_around(problem: Problem, start: Array) -> Box:
-    scale = (
-        typical_scale(problem.lower, problem.upper, start)
-        if problem.scale is None
-        else problem.scale
-    )
-    return Box(problem.lower, problem.upper, scale)
+def box_around(problem: Problem, start: Inputs) -> Box:
+    """The bounds, with the problem's own scale or else one that suits them and the start."""
+    scale = problem.scale
+    if scale is None:
+        scale = typical_scale(problem.lower, problem.upper, start)
+    return Box(lower=problem.lower, upper=problem.upper, scale=scale)
 
 
-def centre(problem: Problem) -> Array:
-    """A start that is on no bound, where models are most often undefined."""
-    has_lower, has_upper = is_bound(problem.lower), is_bound(problem.upper)
-    low, high = jnp.where(has_lower, problem.lower, 0), jnp.where(has_upper, problem.upper, 0)
-    above = jnp.where(has_lower & (low >= 0), jnp.where(low == 0, 1, 2 * low), 0)
-    below = jnp.where(has_upper & (high <= 0), jnp.where(high == 0, -1, 2 * high), 0)
-    return jnp.where(has_lower & has_upper, (low + high) / 2, above + below)
+def centre(problem: Problem) -> Inputs:
+    """A start that is on no bound, where models are most often undefined.
+
+    Between two bounds it is the middle. Otherwise it is zero, if that is inside. Failing that, it
+    is twice the one bound, or 1 away from a bound of zero.
+    """
+    has_lower = is_bound(problem.lower)
+    has_upper = is_bound(problem.upper)
+    low = jnp.where(has_lower, problem.lower, 0)
+    high = jnp.where(has_upper, problem.upper, 0)
+
+    is_positive = has_lower & (low >= 0)
+    above_lower = jnp.where(low == 0, 1, 2 * low)
+    positive_start = jnp.where(is_positive, above_lower, 0)
+    is_negative = has_upper & (high <= 0)
+    below_upper = jnp.where(high == 0, -1, 2 * high)
+    negative_start = jnp.where(is_negative, below_upper, 0)
+
+    has_both = has_lower & has_upper
+    middle = (low + high) / 2
+    return jnp.where(has_both, middle, positive_start + negative_start)
 
 
-def checked_start(problem: Problem, u0: Any) -> Array:
+def checked_start(problem: Problem, u0: Numbers) -> Inputs:
     """`u0` as a vector. A traced start cannot be refused, so it is moved into the bounds."""
     u0 = as_vector(u0, "u0", problem.lower.size, problem.lower.dtype)
-    start, lower, upper = known(u0), known(problem.lower), known(problem.upper)
-    if start is not None and not np.isfinite(start).all():
-        raise ValueError(f"u0 must be finite, got {start}")
-    if start is not None and lower is not None and upper is not None:
-        for name, value, low, high in zip(problem.names.inputs, start, lower, upper, strict=True):
-            if not low <= value <= high:
-                raise ValueError(
-                    f"u0 is outside the bounds: {name} = {value} is not in [{low}, {high}]"
-                )
-        return u0
-    return project(u0, problem.lower, problem.upper)
+    _check_finite(u0, "u0")
+    start = known(u0)
+    lower, upper = known(problem.lower), known(problem.upper)
+    if start is None or lower is None or upper is None:
+        return project(u0, problem.lower, problem.upper)
+    for name, value, low, high in zip(problem.names.inputs, start, lower, upper, strict=True):
+        if not low <= value <= high:
+            raise ValueError(
+                f"u0 is outside the bounds: {name} = {value} is not in [{low}, {high}]"
+            )
+    return u0

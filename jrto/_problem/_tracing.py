@@ -1,13 +1,19 @@
-"""Traces users' functions, and turns what goes wrong into errors that name the function and the cause."""
+"""Traces users' functions, and turns what goes wrong into errors that name the function and cause.
 
-from collections.abc import Callable
-from typing import Any
+To trace a function is to call it on placeholders, which have a shape but no values, and to record
+the operations. That fails if the function needs values, as an `if` or a call of NumPy does.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, Literal
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from jrto.kernels._derivatives._closures import Hoisted, hoist
+from jrto.kernels._types import Numbers
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -16,84 +22,130 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
 )
 
+# Advice on common mistakes, by the words that give each away in its error.
 _HINTS = {
     "'Root'": "The root that find_root finds is its result's `.x`.",
-    "string indexing": "Its arguments are plain vectors: index them by position, or use `Network.signals`.",
+    "string indexing": (
+        "Its arguments are plain vectors: index them by position, or use `Network.signals`."
+    ),
 }
 
 Shaped = Array | jax.ShapeDtypeStruct
 
 
 def trace(
-    name: str, function: Callable[..., Any], *, scalar: bool = False, **arguments: Shaped
+    name: str, function: Callable[..., Numbers], *, scalar: bool = False, **arguments: Shaped
 ) -> Hoisted:
     """`function` as a PyTree that returns a vector, or a scalar, for arguments of these shapes."""
     if isinstance(function, Hoisted):
         return function
     if not callable(function):
         raise TypeError(f"{name} must be a function of ({', '.join(arguments)}), got {function!r}")
-    given = " and ".join(f"{key} of shape {value.shape}" for key, value in arguments.items())
-    shapes = []
+    failure = f"{name} failed for {_describe_shapes(arguments)}"
+    returned_shapes = []
 
-    def finish(result: Array) -> Array:
-        shapes.append(result.shape)
+    def note_shape_and_flatten(result: Array) -> Array:
+        returned_shapes.append(result.shape)
         return result if scalar else result.ravel()
 
     try:
-        traced = hoist(function, *arguments.values(), finish=finish)
+        traced = hoist(function, *arguments.values(), finish=note_shape_and_flatten)
     except Exception as error:
         refuse_untraceable(name, error)
-        cause = _first_line(error)
-        kind = TypeError if isinstance(error, TypeError) and "shape" not in cause else ValueError
-        hint = "".join(f" {advice}" for sign, advice in _HINTS.items() if sign in cause)
-        raise kind(f"{name} failed for {given}.{hint} ({cause})") from error
-    if scalar and shapes[0] != ():
-        raise ValueError(f"{name} must return a scalar: expected shape (), got {shapes[0]}")
-    if len(shapes[0]) > 1:
-        raise ValueError(
-            f"{name} must return a vector: expected one dimension, got shape {shapes[0]}"
-        )
+        raise _explained(failure, error) from error
+
+    shape = returned_shapes[0]
+    if scalar and shape != ():
+        raise ValueError(f"{name} must return a scalar: expected shape (), got {shape}")
+    if len(shape) > 1:
+        raise ValueError(f"{name} must return a vector: expected one dimension, got shape {shape}")
     if overrun := _index_out_of_range(traced.code.jaxpr):
         raise ValueError(
-            f"{name} failed for {given}: index {overrun[0]} is outside an array of length {overrun[1]}"
+            f"{failure}: index {overrun.position} is outside an array of length {overrun.length}"
         )
     return traced
-
-
-def _first_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
 
 
 def refuse_untraceable(name: str, error: Exception) -> None:
     """Raises a clearer error if `error` says that the function needs concrete numbers."""
     if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
         raise TypeError(
-            f"JAX cannot trace {name}. Write it with jax.numpy instead of numpy, math or float, and with "
-            f"jnp.where instead of `if`, or wrap it in jrto.external. ({_first_line(error)})"
+            f"JAX cannot trace {name}. Write it with jax.numpy instead of numpy, math or float, "
+            "and with jnp.where instead of `if`, or wrap it in jrto.external. "
+            f"({_first_line(error)})"
         ) from error
 
 
-def _index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
-    """A constant index past the end of its array, which JAX would clamp without a word."""
-    constants: dict[Any, int] = {}
+def _describe_shapes(arguments: Mapping[str, Shaped]) -> str:
+    each = [f"{name} of shape {value.shape}" for name, value in arguments.items()]
+    return " and ".join(each)
+
+
+def _explained(failure: str, error: Exception) -> TypeError | ValueError:
+    """The error to raise in place of one from a user's function."""
+    cause = _first_line(error)
+    hints = [f" {advice}" for words, advice in _HINTS.items() if words in cause]
+    message = f"{failure}.{''.join(hints)} ({cause})"
+    # JAX reports shapes that do not fit as a TypeError. Here they are always a ValueError.
+    if isinstance(error, TypeError) and "shape" not in cause:
+        return TypeError(message)
+    return ValueError(message)
+
+
+def _first_line(error: Exception) -> str:
+    line, _, _ = str(error).partition("\n")
+    return f"{type(error).__name__}: {line}"
+
+
+class _Overrun(NamedTuple):
+    position: int
+    length: int
+
+
+def _index_out_of_range(jaxpr: Jaxpr) -> _Overrun | None:
+    """A constant index past the end of its array, which JAX would clamp without a word.
+
+    Indexing wraps a negative index by selecting between it and its sum with the length. So the
+    index that the user wrote is followed through that `add` and `select_n` to the slice.
+    """
+    written_index: dict[Var, int] = {}
     for equation in jaxpr.eqns:
-        operands: list[Any] = list(equation.invars)
-        if equation.primitive.name == "select_n" and all(map(_is_integer, operands[1:2])):
-            # Indexing wraps a negative index by selecting between it and its sum with the length.
-            wraps = not isinstance(operands[2], Literal) and operands[2] in constants
-            if wraps and constants[operands[2]] == int(operands[1].val):
-                constants[equation.outvars[0]] = int(operands[1].val)
-        elif equation.primitive.name == "add" and all(map(_is_integer, operands)):
-            constants[equation.outvars[0]] = int(operands[0].val)
-        elif equation.primitive.name == "dynamic_slice":
-            for start, length in zip(operands[1:], operands[0].aval.shape, strict=True):
-                index = int(start.val) if _is_integer(start) else constants.get(start)
-                if index is not None and not -length <= index < length:
-                    return index, length
+        operands = equation.invars
+        match equation.primitive.name:
+            case "add":
+                index, length = map(_integer_literal, operands)
+                if index is not None and length is not None:
+                    written_index[equation.outvars[0]] = index
+            case "select_n":
+                index = _integer_literal(operands[1])
+                if index is not None and _source_index(operands[2], written_index) == index:
+                    written_index[equation.outvars[0]] = index
+            case "dynamic_slice":
+                if overrun := _overrun_of_slice(equation, written_index):
+                    return overrun
     return None
 
 
-def _is_integer(operand: Any) -> bool:
-    return (
-        isinstance(operand, Literal) and operand.aval.shape == () and operand.aval.dtype.kind == "i"
-    )  # type: ignore[attr-defined]
+def _overrun_of_slice(equation: JaxprEqn, written_index: Mapping[Var, int]) -> _Overrun | None:
+    array, *starts = equation.invars
+    assert isinstance(array.aval, ShapedArray)
+    for start, length in zip(starts, array.aval.shape, strict=True):
+        index = _integer_literal(start)
+        if index is None:
+            index = _source_index(start, written_index)
+        if index is not None and not -length <= index < length:
+            return _Overrun(position=index, length=length)
+    return None
+
+
+def _source_index(operand: Var | Literal, written_index: Mapping[Var, int]) -> int | None:
+    """The constant index from which the operand was computed, if any."""
+    return None if isinstance(operand, Literal) else written_index.get(operand)
+
+
+def _integer_literal(operand: Var | Literal) -> int | None:
+    """The operand's value, if it is one constant integer."""
+    if not isinstance(operand, Literal) or not isinstance(operand.aval, ShapedArray):
+        return None
+    is_one_integer = operand.aval.shape == () and operand.aval.dtype.kind == "i"
+    return int(operand.val) if is_one_integer else None
