@@ -1,28 +1,39 @@
-"""Imports each public name on its first use. `jrto --help` need not wait for JAX, nor a run for the autopilot."""
+"""Imports each public name on its first use.
+
+So `jrto --help` need not wait for JAX, nor a run for the autopilot.
+"""
 
 import ast
 import functools
 import gc
 import importlib
 import importlib.util
+from types import ModuleType
 from typing import Any
+
+_SUBPACKAGES = ("kernels", "problems")
 
 
 @functools.cache
 def homes() -> dict[str, str]:
-    """The module of each public name, as `_api` lists them for type checkers."""
+    """The module of each public name, as `_api` lists them for type checkers.
+
+    That file is only read, since importing it would import everything.
+    """
     spec: Any = importlib.util.find_spec("._api", __package__)
-    statements = ast.parse(spec.loader.get_source(spec.name)).body
-    imports = [statement for statement in statements if isinstance(statement, ast.ImportFrom)]
-    return {
-        alias.name: f".{statement.module or ''}"
-        for statement in imports
-        for alias in statement.names
-    }
+    source = spec.loader.get_source(spec.name)
+    modules = {}
+    for statement in ast.parse(source).body:
+        if isinstance(statement, ast.ImportFrom):
+            module = f".{statement.module or ''}"
+            for alias in statement.names:
+                modules[alias.name] = module
+    return modules
 
 
-def _imported(module: str) -> Any:
-    # An import makes many objects and hardly any garbage, so collecting would take a fifth of its time for nothing.
+def _imported(module: str) -> ModuleType:
+    # An import makes many objects and hardly any garbage, so collecting would take a fifth of its
+    # time for nothing.
     was_collecting = gc.isenabled()
     gc.disable()
     try:
@@ -33,10 +44,12 @@ def _imported(module: str) -> Any:
 
 
 def public_object(name: str) -> object:
-    if name in ("kernels", "problems"):
+    """What `jrto.<name>` stands for."""
+    if name in _SUBPACKAGES:
         return _imported(f".{name}")
     if name == "__all__":
         return _imported("._api").__all__
     if name.startswith("_") or name not in homes():
         raise AttributeError(f"module {__package__!r} has no attribute {name!r}")
-    return getattr(_imported(homes()[name]), name)
+    module = _imported(homes()[name])
+    return getattr(module, name)

@@ -10,13 +10,17 @@ def progress_bar(
     description: str, total: int, show: bool | None
 ) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances the bar. By default the bar shows only on a terminal."""
-    if not (sys.stderr.isatty() if show is None else show):
+    if show is None:
+        show = sys.stderr.isatty()
+    if not show:
         yield lambda amount: None
         return
+    # Imported here, so that only those who see a bar wait for rich to load.
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=total)
         yield lambda amount: bar.advance(task, amount)
