@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,8 +17,17 @@ from ._williams_otto import reactor
 from ._williams_otto_constrained import constrained_reactor
 from ._williams_otto_plant import RECYCLE, RecyclePlant, recycle_plant
 
-_HOURS, _SAMPLES = 8.5, 60  # Eight hours to settle, and half an hour of samples.
-_FIRST_EXPERIMENTS = (5.7, 74), (6.35, 74.9), (6.6, 75), (6.75, 79), (6.9, 83)
+# On the plant with the recycle.
+_PERIOD_HOURS = 8.5  # Eight hours to settle, and half an hour of samples.
+_SAMPLES = 60  # In each period.
+_STUDY_PERIODS = 24
+_PERIODS_IN_A_YEAR = int(365 * 24 / _PERIOD_HOURS)
+_FEED_HOLD_PERIODS = (10, 19)  # The range of the time between the feed's steps: about five days.
+_RECYCLE_IN_MAINTENANCE = 0.5
+_NEVER = 99  # A period after the end of the campaign.
+
+_PERIODS_PER_MODE = 120  # On the reactor: thirty iterations of four experiments.
+_FIRST_EXPERIMENTS = (5.7, 74), (6.35, 74.9), (6.6, 75), (6.75, 79), (6.9, 83)  # (F_B, T_R)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,128 +47,174 @@ class Campaign:
     ideal: Array
 
 
-class _Maintenance(eqx.Module):
-    """The recycle plant, whose recycle is cut to 0.5 between two times."""
+class _PlantWithMaintenance(eqx.Module):
+    """The recycle plant, whose recycle is cut back between two times."""
 
     begins: Array
     ends: Array
 
     def at(self, time: Array) -> RecyclePlant:
-        return RecyclePlant(jnp.where((time > self.begins) & (time <= self.ends), 0.5, RECYCLE))
+        in_maintenance = (time > self.begins) & (time <= self.ends)
+        return RecyclePlant(jnp.where(in_maintenance, _RECYCLE_IN_MAINTENANCE, RECYCLE))
 
     def __call__(self, x: Array, time: Array) -> Array:
         return self.at(time)(x)
 
 
+def _middle_of(period: int) -> Array:
+    """The time in hours. Halfway through a period, rounding cannot put it in the wrong one."""
+    return jnp.asarray((period + 0.5) * _PERIOD_HOURS, float)
+
+
+def _feed_steps(seed: int, steps: int) -> np.ndarray:
+    """The disturbance of the feed in each period: random levels, held for random times."""
+    rng = np.random.default_rng(seed)
+    levels = rng.uniform(-1, 1, steps)
+    durations = rng.integers(*_FEED_HOLD_PERIODS, size=steps)
+    return np.repeat(levels, durations)[:steps, None]
+
+
 def _least_cost(case: dict[str, Array]) -> Array:
-    problem = eqx.tree_at(lambda p: p.disturbances, recycle_plant().problem, case["disturbances"])
+    nominal = recycle_plant().problem
+    problem = eqx.tree_at(lambda problem: problem.disturbances, nominal, case["disturbances"])
     return jrto.optimum(problem, RecyclePlant(case["recycle"])).cost
 
 
 def _on_recycle_plant(
     seed: int,
-    steps: int,
-    cut: tuple[float, float] = (0, 0),
     *,
+    steps: int = _STUDY_PERIODS,
+    maintenance: tuple[int, int] = (0, 0),
     validate: bool = True,
-    fed: bool = False,
+    feed_varies: bool = False,
 ) -> Campaign:
-    """`cut` gives the periods of a maintenance. If `fed`, the feed steps about every five days."""
+    """`maintenance` gives the periods in which it begins and ends."""
     benchmark = recycle_plant()
-    autopilot = Autopilot(
-        benchmark.problem, noise=benchmark.noise, validate=validate, **benchmark.autopilot or {}
-    )
-    rng = np.random.default_rng(seed)
-    disturbances = (
-        np.repeat(rng.uniform(-1, 1, steps), rng.integers(10, 19, steps))[:steps, None] * fed
-    )
-    plant = _Maintenance(*(jnp.asarray((edge + 0.5) * _HOURS, float) for edge in cut))
-    options: dict[str, Any] = {"key": seed, "samples": _SAMPLES, "period": _HOURS, "timed": True}
-    simulation = jrto.simulate(autopilot, plant, steps, disturbances=disturbances, **options)
-    cases = {"disturbances": disturbances, "recycle": plant.at(simulation.time).recycle}
-    return Campaign(
+    settings = benchmark.autopilot or {}
+    autopilot = Autopilot(benchmark.problem, noise=benchmark.noise, validate=validate, **settings)
+    disturbances = _feed_steps(seed, steps) * feed_varies
+    begins, ends = map(_middle_of, maintenance)
+    plant = _PlantWithMaintenance(begins=begins, ends=ends)
+    simulation = jrto.simulate(
         autopilot,
-        plant.at(simulation.time[-1]),
-        simulation,
-        jrto.sweep(_least_cost, cases, progress=False),
+        plant,
+        steps,
+        key=seed,
+        disturbances=disturbances,
+        samples=_SAMPLES,
+        period=_PERIOD_HOURS,
+        timed=True,
+    )
+    conditions = {"disturbances": disturbances, "recycle": plant.at(simulation.time).recycle}
+    return Campaign(
+        autopilot=autopilot,
+        plant=plant.at(simulation.time[-1]),
+        simulation=simulation,
+        ideal=jrto.sweep(_least_cost, conditions, progress=False),
     )
 
 
 def _mode_switch(seed: int) -> Campaign:
-    """Thirty iterations of four experiments in each mode, without noise, as in the thesis."""
-    simulations: list[Simulation] = []
-    ideals = []
-    for benchmark in (reactor(1), reactor(2)):
-        settings: dict[str, Any] = {
-            "step": (1e-7, 1e-7, 1e-6),
-            "small_step": 1e-4,
-            "noise": 0,
-            "start": reactor(1).u0,
-        }
-        autopilot = SimpleAutopilot(benchmark.problem, jrto.KMFCaA("I"), **settings)
-        simulations.append(
-            jrto.simulate(
-                autopilot, benchmark.plant, 120, key=seed, after=next(iter(simulations), None)
-            )
-        )
-        ideals.append(jnp.full(120, jrto.optimum(benchmark.problem, benchmark.plant).cost))
-    return Campaign(
-        autopilot, benchmark.plant, simulations[0].then(simulations[1]), jnp.concatenate(ideals)
+    """The reactor in mode 1 and then in mode 2, without noise, as in the thesis."""
+    first = _in_mode(1, seed, after=None)
+    second = _in_mode(2, seed, after=first.simulation)
+    return dataclasses.replace(
+        second,
+        simulation=first.simulation.then(second.simulation),
+        ideal=jnp.concatenate([first.ideal, second.ideal]),
     )
 
 
+def _in_mode(mode: int, seed: int, after: Simulation | None) -> Campaign:
+    benchmark = reactor(mode)
+    problem, plant = benchmark.problem, benchmark.plant
+    autopilot = SimpleAutopilot(
+        problem,
+        jrto.KMFCaA("I"),
+        step=(1e-7, 1e-7, 1e-6),
+        small_step=1e-4,
+        noise=0,
+        start=reactor(1).u0,
+    )
+    simulation = jrto.simulate(autopilot, plant, _PERIODS_PER_MODE, key=seed, after=after)
+    ideal = jnp.full(_PERIODS_PER_MODE, jrto.optimum(problem, plant).cost)
+    return Campaign(autopilot=autopilot, plant=plant, simulation=simulation, ideal=ideal)
+
+
 def campaign_on(benchmark: Benchmark, seed: int = 0, steps: int = 25, **options: Any) -> Campaign:
-    """`Autopilot` on any benchmark that states its `noise` and its `autopilot` settings."""
+    """`Autopilot` on any benchmark that states its `noise` and its `autopilot` settings.
+
+    The `options` are those of `simulate`.
+    """
     if benchmark.autopilot is None or benchmark.noise is None:
         raise ValueError(
-            "the benchmark must give `noise` and `autopilot`, the keyword arguments of a jrto.Autopilot"
+            "the benchmark must give `noise` and `autopilot`, "
+            "the keyword arguments of a jrto.Autopilot"
         )
-    autopilot = Autopilot(benchmark.problem, **{"noise": benchmark.noise, **benchmark.autopilot})
-    simulation = jrto.simulate(autopilot, benchmark.plant, steps, key=seed, **options)
-    ideal = jrto.optimum(benchmark.problem, benchmark.plant, u0=simulation.u[-1]).cost
-    return Campaign(autopilot, benchmark.plant, simulation, jnp.full(steps, ideal))
+    problem, plant = benchmark.problem, benchmark.plant
+    settings = {"noise": benchmark.noise, **benchmark.autopilot}
+    autopilot = Autopilot(problem, **settings)
+    simulation = jrto.simulate(autopilot, plant, steps, key=seed, **options)
+    best = jrto.optimum(problem, plant, u0=simulation.u[-1])
+    ideal = jnp.full(steps, best.cost)
+    return Campaign(autopilot=autopilot, plant=plant, simulation=simulation, ideal=ideal)
 
 
-_CAMPAIGNS: dict[str, tuple[str, Callable[[int], Campaign]]] = {
-    "mode-switch": (
-        "The simple autopilot on the reactor, whose limit is then lifted",
-        _mode_switch,
+def _on_constrained_reactor(seed: int) -> Campaign:
+    return campaign_on(constrained_reactor(), seed, first=_FIRST_EXPERIMENTS)
+
+
+class _Entry(NamedTuple):
+    description: str
+    simulate: Callable[[int], Campaign]  # Given the seed.
+
+
+_CAMPAIGNS = {
+    "mode-switch": _Entry(
+        description="The simple autopilot on the reactor, whose limit is then lifted",
+        simulate=_mode_switch,
     ),
-    "study-1": ("A simple optimization", lambda seed: _on_recycle_plant(seed, 24)),
-    "study-1-unvalidated": (
-        "The same without validation",
-        lambda seed: _on_recycle_plant(seed, 24, validate=False),
+    "study-1": _Entry(
+        description="A simple optimization",
+        simulate=_on_recycle_plant,
     ),
-    "study-2": (
-        "A lasting step in the recycle, during stand-by",
-        lambda seed: _on_recycle_plant(seed, 24, (10, 99)),
+    "study-1-unvalidated": _Entry(
+        description="The same without validation",
+        simulate=partial(_on_recycle_plant, validate=False),
     ),
-    "study-2-brief": (
-        "A brief step, during stand-by",
-        lambda seed: _on_recycle_plant(seed, 24, (10, 11)),
+    "study-2": _Entry(
+        description="A lasting step in the recycle, during stand-by",
+        simulate=partial(_on_recycle_plant, maintenance=(10, _NEVER)),
     ),
-    "study-2-mid-search": (
-        "A lasting step, during the search",
-        lambda seed: _on_recycle_plant(seed, 24, (3, 99)),
+    "study-2-brief": _Entry(
+        description="A brief step, during stand-by",
+        simulate=partial(_on_recycle_plant, maintenance=(10, 11)),
     ),
-    "study-3": (
-        "A year in which the feed keeps changing",
-        lambda seed: _on_recycle_plant(seed, int(8760 / _HOURS), fed=True),
+    "study-2-mid-search": _Entry(
+        description="A lasting step, during the search",
+        simulate=partial(_on_recycle_plant, maintenance=(3, _NEVER)),
     ),
-    "williams-otto-constrained": (
-        "Five given experiments and twenty of its own",
-        lambda seed: campaign_on(constrained_reactor(), seed, first=_FIRST_EXPERIMENTS),
+    "study-3": _Entry(
+        description="A year in which the feed keeps changing",
+        simulate=partial(_on_recycle_plant, steps=_PERIODS_IN_A_YEAR, feed_varies=True),
+    ),
+    "williams-otto-constrained": _Entry(
+        description="Five given experiments and twenty of its own",
+        simulate=_on_constrained_reactor,
     ),
 }
 
 
 def campaign_names() -> dict[str, str]:
     """The names that `campaign` accepts, each with a description."""
-    return {name: description for name, (description, _) in _CAMPAIGNS.items()}
+    return {name: entry.description for name, entry in _CAMPAIGNS.items()}
 
 
 def campaign(name: str, seed: int = 0) -> Campaign:
-    """Simulates the named campaign. The studies are those of chapter 6, on `williams-otto-plant`."""
+    """Simulates the named campaign.
+
+    The studies are those of chapter 6 of the thesis, on `williams-otto-plant`.
+    """
     if name not in _CAMPAIGNS:
         raise ValueError(f"unknown campaign {name!r}: expected one of {', '.join(_CAMPAIGNS)}")
-    return _CAMPAIGNS[name][1](seed)
+    return _CAMPAIGNS[name].simulate(seed)
