@@ -1,14 +1,17 @@
-"""The examples of chapters 2 and 3 of A. Papasavvas's thesis. Outputs are the cost, then any constraint."""
+"""The examples of chapters 2 and 3 of A. Papasavvas's thesis.
+
+The outputs of their plants and models are the cost, and then any constraint.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jrto import Benchmark, Problem
 
-Function = Callable[[Array], Any]
+Function: TypeAlias = Callable[[Array], Array]
 
 
 def _first_output(x: Array, y: Array) -> Array:
@@ -23,14 +26,14 @@ def _unconstrained(
     model: Function, plant: Function, u0: list[float], description: str
 ) -> Benchmark:
     problem = Problem(model, _first_output, lower=[-5] * len(u0), upper=[5] * len(u0))
-    return Benchmark(problem, plant, jnp.array(u0), description)
+    return Benchmark(problem=problem, plant=plant, u0=jnp.array(u0), description=description)
 
 
 def _constrained(model: Function, plant: Function, u0: list[float], description: str) -> Benchmark:
     problem = Problem(
         model, _first_output, constraints=_other_outputs, lower=[0] * len(u0), upper=[1] * len(u0)
     )
-    return Benchmark(problem, plant, jnp.array(u0), description)
+    return Benchmark(problem=problem, plant=plant, u0=jnp.array(u0), description=description)
 
 
 def _quadratic(u: Array, centre: tuple[float, float], a: float, b: float, c: float) -> Array:
@@ -55,12 +58,16 @@ def steep_model() -> Benchmark:
     )
 
 
-def bowl(n: int) -> Benchmark:
-    def plant(u: Array) -> Array:
-        return jnp.sum(jnp.array([2, 1, 2 / 3][:n], u.dtype) * (u - 1) ** 2, keepdims=True) / 2
+def bowl(n_inputs: int) -> Benchmark:
+    def model(u: Array) -> Array:
+        return jnp.sum(u**2, keepdims=True) / 4
 
-    description = f"{n} inputs, each with its own best gain"
-    return _unconstrained(lambda u: jnp.sum(u**2, keepdims=True) / 4, plant, [0.0] * n, description)
+    def plant(u: Array) -> Array:
+        curvatures = jnp.array([2, 1, 2 / 3][:n_inputs], u.dtype)
+        return jnp.sum(curvatures * (u - 1) ** 2, keepdims=True) / 2
+
+    description = f"{n_inputs} inputs, each with its own best gain"
+    return _unconstrained(model, plant, [0.0] * n_inputs, description)
 
 
 def four_fixed_points() -> Benchmark:
@@ -75,10 +82,14 @@ def four_fixed_points() -> Benchmark:
 
 def concave_limit() -> Benchmark:
     def model(u: Array) -> Array:
-        return jnp.concatenate([0.2 - 2 * u + 5 * u**2, -2 + 9 * u - 35 * u**2 + 40 * u**3])
+        cost = 0.2 - 2 * u + 5 * u**2
+        limit = -2 + 9 * u - 35 * u**2 + 40 * u**3
+        return jnp.concatenate([cost, limit])
 
     def plant(u: Array) -> Array:
-        return jnp.concatenate([5 - 14 * u + 8 * u**2, -2 + 7 * u - 29 * u**2 + 32 * u**3])
+        cost = 5 - 14 * u + 8 * u**2
+        limit = -2 + 7 * u - 29 * u**2 + 32 * u**3
+        return jnp.concatenate([cost, limit])
 
     return _constrained(model, plant, [0.2], "A locally concave limit that is risky to linearise")
 
@@ -88,10 +99,12 @@ def obstacle() -> Benchmark:
         return -2 + 6 * u[0] + 10 * u[1] - _quadratic(u, (0, 0), 20, 0, 36)
 
     def model(u: Array) -> Array:
-        return jnp.stack([_quadratic(u, (0, 0), 2, 0, 2) - 0.1 * (u[0] + u[1]), limit(u)])
+        cost = _quadratic(u, (0, 0), 2, 0, 2) - 0.1 * (u[0] + u[1])
+        return jnp.stack([cost, limit(u)])
 
     def plant(u: Array) -> Array:
-        return jnp.stack([_quadratic(u, (0, 0), 8, 0, 4) - 4 * u[0] - 2 * u[1], limit(u)])
+        cost = _quadratic(u, (0, 0), 8, 0, 4) - 4 * u[0] - 2 * u[1]
+        return jnp.stack([cost, limit(u)])
 
     return _constrained(
         model, plant, [0.05, 0.05], "A forbidden region between the start and the optimum"
@@ -99,17 +112,16 @@ def obstacle() -> Benchmark:
 
 
 def _plant_with_hole(u: Array) -> Array:
-    return jnp.stack([_quadratic(u, (1, 0.3), 2, 1, 2), 0.3 - _quadratic(u, (1, 0), 1, 0, 1)])
+    cost = _quadratic(u, (1, 0.3), 2, 1, 2)
+    limit = 0.3 - _quadratic(u, (1, 0), 1, 0, 1)
+    return jnp.stack([cost, limit])
 
 
 def wrong_limit() -> Benchmark:
     def model(u: Array) -> Array:
-        return jnp.stack(
-            [
-                _quadratic(u, (0.5, 0.6), 2, -1.1, 2),
-                0.75 - _quadratic(u, (1.2, 0.1), 1.7, 0.51, 1.7),
-            ]
-        )
+        cost = _quadratic(u, (0.5, 0.6), 2, -1.1, 2)
+        limit = 0.75 - _quadratic(u, (1.2, 0.1), 1.7, 0.51, 1.7)
+        return jnp.stack([cost, limit])
 
     model_optimum = [0.217698, 0.460097]
     return _constrained(
@@ -120,7 +132,8 @@ def wrong_limit() -> Benchmark:
 def limit_cycle() -> Benchmark:
     def model(u: Array) -> Array:
         cost = 0.55 * _quadratic(u, (0.15, 0.29), 2, -1.5, 2)
-        return jnp.stack([cost, 0.675 - 1.5 * _quadratic(u, (1.2, 0.1), 1, 0.1, 1)])
+        limit = 0.675 - 1.5 * _quadratic(u, (1.2, 0.1), 1, 0.1, 1)
+        return jnp.stack([cost, limit])
 
     return _constrained(
         model, _plant_with_hole, [0.15, 0.29], "A model on which KMFCA cycles for ever"

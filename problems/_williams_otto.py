@@ -4,33 +4,34 @@ The plant has three reactions and the model two. The unknowns are the reactions'
 outflow, of which every mass fraction is a linear function.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jrto import Benchmark, Network, Problem, Submodel
 from jrto.kernels import find_root
 
 HOLD_UP = 2105.0  # kg
 _ZERO_CELSIUS = 273.15
+_MOST_BY_PRODUCT = 0.08  # The limit on X_G.
 # The starts, by mode. A test checks them against `optimum`.
 _MODEL_OPTIMA = {1: (3.460756, 8.211417, 81.145658), 2: (3.543476, 8.33876, 83.19676)}
 
 
-def _floats(values: Any) -> Array:
+def _floats(values: ArrayLike | Sequence[float]) -> Array:
     return jnp.asarray(values, float)
 
 
 def _feed(x: Array, factors: Array, activations: Array) -> tuple[Array, Array, Array]:
     """The feed's shares of A and B, and each rate constant times the residence time."""
     flow = x[0] + x[1]
-    return (
-        x[0] / flow,
-        x[1] / flow,
-        HOLD_UP / flow * factors * jnp.exp(-activations / (x[2] + _ZERO_CELSIUS)),
-    )
+    share_a = x[0] / flow
+    share_b = x[1] / flow
+    residence_time = HOLD_UP / flow
+    constants = residence_time * factors * jnp.exp(-activations / (x[2] + _ZERO_CELSIUS))
+    return share_a, share_b, constants
 
 
 class ReactorPlant(eqx.Module):
@@ -63,7 +64,10 @@ class ReactorPlant(eqx.Module):
             p = k2 * b * c / (1 + k3 * c / 2)
             return r1, k2 * b * c, k3 * c * p, p
 
-        b = find_root(lambda b: feed_b - b - sum(rates(b)[:2]), feed_b / 2).x
+        def balance_b(b: Array) -> Array:
+            return feed_b - b - sum(rates(b)[:2])  # The first two reactions use B.
+
+        b = find_root(balance_b, feed_b / 2).x
         r1, r2, r3, p = rates(b)
         return feed_a - r1, 2 * r2, p, 1.5 * r3
 
@@ -91,10 +95,10 @@ class ReactorModel(eqx.Module):
             a, b = feed_a - r1 - r2, feed_b - 2 * r1 - r2
             return jnp.stack([r1 - k1 * a * b**2, r2 - k2 * a * b * (r1 - r2)])
 
-        # A guess well short of the limiting reactant stays clear of the roots with negative fractions.
-        r1, r2 = find_root(
-            balances, jnp.minimum(feed_a, feed_b / 2) * jnp.array([0.4, 0.1], x.dtype)
-        ).x
+        # A guess well short of the limiting reactant avoids the roots with negative fractions.
+        highest_rate = jnp.minimum(feed_a, feed_b / 2)
+        guess = highest_rate * jnp.array([0.4, 0.1], x.dtype)
+        r1, r2 = find_root(balances, guess).x
         return feed_a - r1 - r2, 2 * r1, r1 - r2, 3 * r2
 
 
@@ -103,8 +107,11 @@ def reactor_network(model: ReactorModel | None = None) -> Network:
     model = ReactorModel() if model is None else model
 
     def reactants(z: Array) -> tuple[Array, Array, Array]:
+        """X_A, X_B and the rate constants, where z begins (F_A, F_B, T_R, X_E, X_G)."""
         feed_a, feed_b, constants = _feed(z, model.factors, model.activations)
-        return feed_a - z[3] / 2 - z[4] / 3, feed_b - z[3] - z[4] / 3, constants
+        a = feed_a - z[3] / 2 - z[4] / 3
+        b = feed_b - z[3] - z[4] / 3
+        return a, b, constants
 
     def balance_e(z: Array) -> Array:
         a, b, (k1, _) = reactants(z)
@@ -124,15 +131,22 @@ def reactor_network(model: ReactorModel | None = None) -> Network:
 
 
 def _negative_profit(x: Array, y: Array) -> Array:
-    return 76.23 * x[0] + 114.34 * x[1] - (1143.38 * y[1] + 25.92 * y[0]) * (x[0] + x[1])
+    feed_costs = 76.23 * x[0] + 114.34 * x[1]
+    product_value = 1143.38 * y[1] + 25.92 * y[0]  # Of the P and E in each kg of outflow.
+    return feed_costs - product_value * (x[0] + x[1])
 
 
 def _by_product_limit(x: Array, y: Array) -> Array:
-    return y[2:] - 0.08
+    return y[2:] - _MOST_BY_PRODUCT
 
 
-def reactor_problem(model: Any = None, *, mode: int = 1) -> Problem:
-    """The reactor's problem on `model`, by default `ReactorModel()`. Mode 1 limits X_G, and mode 2 does not."""
+def reactor_problem(
+    model: Callable[[Array], Array] | Network | None = None, *, mode: int = 1
+) -> Problem:
+    """The reactor's problem on `model`, by default `ReactorModel()`.
+
+    Mode 1 limits the by-product X_G, and mode 2 does not.
+    """
     if mode not in (1, 2):
         raise ValueError(f"mode must be 1 or 2, got {mode!r}")
     return Problem(
@@ -159,17 +173,19 @@ def reactor(mode: int) -> Benchmark:
         "start": start,
     }
     return Benchmark(
-        reactor_problem(mode=mode),
-        ReactorPlant(),
-        start,
-        f"The Williams–Otto reactor, {limit}",
-        2e-5,
-        autopilot,
+        problem=reactor_problem(mode=mode),
+        plant=ReactorPlant(),
+        u0=start,
+        description=f"The Williams–Otto reactor, {limit}",
+        noise=2e-5,
+        autopilot=autopilot,
     )
 
 
 def reactor_as_network() -> Benchmark:
-    description = "The reactor with one submodel per species, for structures A and B"
     return Benchmark(
-        reactor_problem(reactor_network()), ReactorPlant(), _floats(_MODEL_OPTIMA[1]), description
+        problem=reactor_problem(reactor_network()),
+        plant=ReactorPlant(),
+        u0=_floats(_MODEL_OPTIMA[1]),
+        description="The reactor with one submodel per species, for structures A and B",
     )

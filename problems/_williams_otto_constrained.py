@@ -1,6 +1,7 @@
-"""The Williams–Otto reactor with two inputs and two limits, after del Rio Chanona and others (omega-icl/ma-gp)."""
+"""The Williams–Otto reactor with two inputs and two limits.
 
-from typing import Any
+It follows del Rio Chanona and others (omega-icl/ma-gp).
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +12,14 @@ from jrto import Benchmark, Problem
 from ._williams_otto import HOLD_UP, ReactorModel, ReactorPlant
 
 _FEED_A = 1.8275  # kg/s
-_LARGER = 2105.2 / HOLD_UP  # This reactor's hold-up, which acts as a factor on every rate.
+# This reactor's hold-up is a little larger, which acts as a factor on every rate.
+_HOLD_UP_RATIO = 2105.2 / HOLD_UP
 
 
 class _Outputs(eqx.Module):
     """Maps (F_B, T_R) to (profit, X_A, X_G)."""
 
-    reactor: Any
+    reactor: ReactorPlant | ReactorModel
 
     def __call__(self, x: Array) -> Array:
         flow = _FEED_A + x[0]
@@ -36,9 +38,13 @@ def _limits(x: Array, y: Array) -> Array:
 
 def constrained_reactor() -> Benchmark:
     plant = ReactorPlant(
-        _LARGER * jnp.array([1.6599e6, 7.2117e8, 2.6745e12]), jnp.array([6666.7, 8333.3, 11111])
+        factors=_HOLD_UP_RATIO * jnp.array([1.6599e6, 7.2117e8, 2.6745e12]),
+        activations=jnp.array([6666.7, 8333.3, 11111]),
     )
-    model = ReactorModel(_LARGER * jnp.exp(jnp.array([14.0, 25])), 383.15 * jnp.array([17.0, 29]))
+    model = ReactorModel(
+        factors=_HOLD_UP_RATIO * jnp.exp(jnp.array([14.0, 25])),
+        activations=383.15 * jnp.array([17.0, 29]),
+    )
     problem = Problem(
         _Outputs(model),
         _negative_profit,
@@ -51,17 +57,16 @@ def constrained_reactor() -> Benchmark:
         cost_name="-profit",
         units={"F_B": "kg/s", "T_R": "°C", "profit": "$/s", "-profit": "$/s"},
     )
-    description = "The reactor with two inputs, two active limits and stated noise"
     autopilot = {
         "model_error": (270, 0.05, 0.13),
         "acceptable_loss": 0.5,
         "small_step": (0.01, 0.1),
     }
     return Benchmark(
-        problem,
-        _Outputs(plant),
-        jnp.array([6.9, 83]),
-        description,
-        jnp.array([0.5, 5e-4, 5e-4]),
-        autopilot,
+        problem=problem,
+        plant=_Outputs(plant),
+        u0=jnp.array([6.9, 83]),
+        description="The reactor with two inputs, two active limits and stated noise",
+        noise=jnp.array([0.5, 5e-4, 5e-4]),
+        autopilot=autopilot,
     )

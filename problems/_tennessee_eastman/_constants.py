@@ -1,4 +1,7 @@
-"""Constants that plant and model share, and the plant's physical properties: those of Downs and Vogel's program."""
+"""Constants that plant and model share, and the plant's physical properties.
+
+They are those of Downs and Vogel's program.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +27,7 @@ KG_PER_LB, FT3_PER_M3 = 0.454, 35.3145
 KSCMH_PER_LBMOL = 0.359 / FT3_PER_M3
 KMOL_PER_KSCMH = KG_PER_LB / KSCMH_PER_LBMOL
 
+# Each table has a row for each coefficient, and a column for each component. Antoine's has D to H.
 _ANTOINE = np.array(
     [
         [15.92, 16.35, 16.35, 16.43, 17.21],

@@ -7,14 +7,11 @@ INPUTS = {
     "A + C share": "mol %",
     "reactor temperature": "°C",
 }
-LOWER, UPPER, START = (10, 30, 55, 45, 118), (24, 58, 70, 58, 128), (10, 30, 60, 50, 120)
-NOMINAL = (
-    22.797,
-    53.83,
-    63.22,
-    50.92,
-    122.84,
-)  # The thesis's optimum, to which the solvers' guesses belong.
+LOWER = (10, 30, 55, 45, 118)
+UPPER = (24, 58, 70, 58, 128)
+START = (10, 30, 60, 50, 120)
+# The thesis's optimum, to which the solvers' guesses belong.
+NOMINAL = (22.797, 53.83, 63.22, 50.92, 122.84)
 
 # In the order of `y`: each signal's unit, and the benchmark's numbers of its measurements.
 OUTPUTS = {
