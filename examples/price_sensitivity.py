@@ -5,21 +5,33 @@ import jax.numpy as jnp
 
 import jrto
 
-plant = lambda x: jnp.array(
-    [x[0] * (1 - jnp.exp(-x[1] / x[0])), 0.3 * x[0] * x[1]]
-)  # product, waste
-model = lambda x: jnp.array([x[0] * x[1] / (x[0] + x[1]), 0.2 * x[0] * x[1]])
+
+def plant(x):
+    feed, heat = x
+    product = feed * (1 - jnp.exp(-heat / feed))
+    waste = 0.3 * feed * heat
+    return jnp.array([product, waste])
+
+
+def model(x):
+    feed, heat = x
+    product = feed * heat / (feed + heat)
+    waste = 0.2 * feed * heat
+    return jnp.array([product, waste])
 
 
 def converged_input(market):
-    problem = jrto.Problem(
-        model,
-        lambda x, y: market["feed price"] * x[0] + x[1] - market["product price"] * y[0],
-        constraints=lambda x, y: y[1:] - market["waste limit"],
-        lower=[1, 1],
-        upper=[6, 6],
-    )
-    return jrto.run(problem, plant, jrto.MFCA("I"), u0=[2, 2]).u[-1]
+    def cost(x, y):
+        feed, heat = x
+        product, _ = y
+        return market["feed price"] * feed + heat - market["product price"] * product
+
+    def excess_waste(x, y):
+        return y[1:] - market["waste limit"]
+
+    problem = jrto.Problem(model, cost, constraints=excess_waste, lower=[1, 1], upper=[6, 6])
+    result = jrto.run(problem, plant, jrto.MFCA("I"), u0=[2, 2])
+    return result.u[-1]
 
 
 market = {"feed price": 2.0, "product price": 10.0, "waste limit": 3.0}
