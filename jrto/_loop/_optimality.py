@@ -7,6 +7,7 @@ for the bounds, they are
 
     stationarity      ∇f + Σ λᵢ∇gᵢ + ν = 0
     feasibility       gᵢ ≤ 0 for a constraint, and gᵢ = 0 for an equality
+    complementarity   only a limit or bound that is reached has a multiplier
 
 Under noise they never hold to a tight tolerance, and the steps never become short. A second test
 therefore asks whether they hold as far as the noise lets one tell, in several steps in a row.
@@ -86,7 +87,9 @@ class _Conditions(NamedTuple):
     bound_multipliers: Inputs
     lagrangian_gradient: Inputs  # In absolute values.
     gradient_size: Scalar  # What that gradient is small or large against.
-    violations: Vector  # Of each limit; negative where a constraint has room.
+    # How far each limit is broken, or is not reached though it has a multiplier. It is negative
+    # where a constraint without one has room.
+    limit_errors: Vector
     limit_slopes: Vector  # The largest entry of each limit's gradient.
     limit_tolerances: Vector
 
@@ -111,7 +114,8 @@ def check_optimality(
     # At an optimum on a limit, large terms cancel. At a free one all vanish, and the curvature
     # tells how far a small gradient is from it.
     largest_term = max_norm(vecmat(jnp.abs(weights), jnp.abs(scaled_jacobian)))
-    is_inequality = jnp.arange(n_limits) < len(problem.names.constraints)
+    is_equality = jnp.arange(n_limits) >= len(problem.names.constraints)
+    must_be_zero = is_equality | (weights[1:] != 0)
     limit_slopes = max_norm(scaled_jacobian[1:])
     limit_tol = _LIMIT_MARGIN * jnp.maximum(tol, _TIGHTEST_LIMIT_TOL.of(u))
     conditions = _Conditions(
@@ -120,13 +124,14 @@ def check_optimality(
         bound_multipliers=bound_multipliers,
         lagrangian_gradient=jnp.abs(vecmat(weights, scaled_jacobian) + bound_multipliers * scale),
         gradient_size=jnp.maximum(largest_term, memory.cost_curvature),
-        violations=jnp.where(is_inequality, values[1:], jnp.abs(values[1:])),
+        limit_errors=jnp.where(must_be_zero, jnp.abs(values[1:]), values[1:]),
         limit_slopes=limit_slopes,
         limit_tolerances=limit_tol * limit_slopes,
     )
 
-    feasible = all_of(conditions.violations <= conditions.limit_tolerances)
-    optimal = _is_stationary(conditions, candidate, tol) & feasible
+    limits_hold = all_of(conditions.limit_errors <= conditions.limit_tolerances)
+    on_bounds = _is_on_active_bounds(problem, conditions, u, limit_tol * scale)
+    optimal = _is_stationary(conditions, candidate, tol) & limits_hold & on_bounds
     if measured.errors is None:
         return Optimality(to_tolerance=optimal, within_noise=jnp.array(False), memory=memory)
 
@@ -178,7 +183,7 @@ def _holds_within_noise(
 ) -> Flag:
     """Whether the noise alone can explain by how much this measurement misses the conditions."""
     u, scale = candidate.u, candidate.tolerance_scale
-    n_limits = conditions.violations.size
+    n_limits = conditions.limit_errors.size
     each_limit = jnp.eye(n_limits, n_limits + 1, 1, dtype=u.dtype)
     lagrangian_and_limits = jnp.concatenate([conditions.weights[None], each_limit])
     value_errors, gradient_errors = criteria_errors(problem, u, measured, lagrangian_and_limits)
@@ -194,8 +199,7 @@ def _holds_within_noise(
     shift = max_norm(divide(limit_noise, slopes, active & (slopes > 0)))
     shift_explains = (candidate.residual <= 2 * shift) & (max_norm(gradient) <= 4 * shift * size)
 
-    limit_errors = jnp.where(active, jnp.abs(conditions.values[1:]), conditions.violations)
-    limits_hold = all_of(limit_errors <= limit_noise + conditions.limit_tolerances)
+    limits_hold = all_of(conditions.limit_errors <= limit_noise + conditions.limit_tolerances)
     on_bounds = _is_on_active_bounds(problem, conditions, u, _NEAR_BOUND * scale)
     has_settled = candidate.residual <= _LONGEST_MOVE_WITHIN_NOISE
     return (gradient_is_noise | shift_explains) & limits_hold & on_bounds & has_settled
