@@ -4,6 +4,7 @@ nav:
   - index.md
   - own-plant.md
   - methods.md
+  - own-method.md
   - networks.md
   - tennessee-eastman.md
   - sweeps.md

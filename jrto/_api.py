@@ -16,8 +16,10 @@ from ._measuring._external import external
 from ._measuring._gradients import Exact, FiniteDifferences
 from ._methods._classical import ISOPE, ConstraintAdaptation, TwoStep
 from ._methods._convex_ma import ConvexMA
+from ._methods._custom import CustomMethod, Move
 from ._methods._modifier_methods import ISO, KMFCA, MA, MFCA, KMFCaA
 from ._methods._qnma._qnma import QNMA
+from ._methods._stages import Iteration
 from ._methods._three_level import ThreeLevel
 from ._plots._autopilot import plot_model, plot_simulation
 from ._plots._comparison import plot_comparison
@@ -55,15 +57,18 @@ __all__ = [
     "Comparison",
     "ConstraintAdaptation",
     "ConvexMA",
+    "CustomMethod",
     "Exact",
     "FiniteDifferences",
     "Grid",
     "Histogram",
+    "Iteration",
     "Journal",
     "KMFCaA",
     "Log",
     "Mean",
     "Method",
+    "Move",
     "Network",
     "Optimum",
     "Problem",

@@ -5,6 +5,7 @@ has ended, the remaining passes make no experiment and repeat its last row.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -167,6 +168,17 @@ class _Step(eqx.Module):
         return outcome, is_finite & self.wanted & ~self.settled
 
 
+def _with_closures(step: _Step) -> Callable[[], tuple[_StepOutcome, Flag]]:
+    """The step, with any array that a user's method closes over among its leaves.
+
+    `guarded` differentiates by leaves alone.
+    """
+    if not step.setup.method._is_custom:
+        return step
+    converted = eqx.filter_closure_convert(Partial(_Step.__call__), step)
+    return eqx.Partial(converted, step)
+
+
 def _next_row(setup: RunSetup, old: _Progress) -> _Progress:
     """Applies the input that the method chose last, and lets it choose again."""
     plant = setup.plant
@@ -176,7 +188,7 @@ def _next_row(setup: RunSetup, old: _Progress) -> _Progress:
     is_running = old.info.status == Status.RUNNING
     step = _Step(setup=setup, state=old.state, wanted=is_running, settled=old.settled)
     # Real experiments have no derivatives to guard.
-    outcome, _ = step() if plant.is_real else guarded(step)
+    outcome, _ = step() if plant.is_real else guarded(_with_closures(step))
 
     row = _Row(
         u=old.state.u,

@@ -90,6 +90,11 @@ class Method(eqx.Module):
     def _propose(self, context: StepContext) -> Proposal:
         """The method's own stages, from the measurement to the next input."""
 
+    @property
+    def _is_custom(self) -> bool:
+        """Whether a user's code chooses the moves, so that less can be taken for granted."""
+        return False
+
     def _bound(self, problem: Problem) -> "Method":
         """The method with any function of its own traced for this problem."""
         return self

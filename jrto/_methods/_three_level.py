@@ -60,6 +60,10 @@ class ThreeLevel(Method):
             )
         self.inner_steps = checked_count(inner_steps, "inner_steps", 1)
 
+    @property
+    def _is_custom(self) -> bool:
+        return self.inner._is_custom
+
     def _bound(self, problem: Problem) -> "ThreeLevel":
         expensive = traced_plant(traced(problem), self.expensive, "the expensive model")
         bound = copy.copy(self)
