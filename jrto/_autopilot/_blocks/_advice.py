@@ -1,7 +1,7 @@
 """What an autopilot recommends, and why."""
 
 import enum
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,23 +10,36 @@ from jaxtyping import Array
 
 from jrto._problem._names import Names
 from jrto._problem._problem import Problem
+from jrto._problem._types import Disturbances, Inputs
 from jrto.kernels._arguments import as_vector
 from jrto.kernels._compiling import has_tracers
 from jrto.kernels._linalg._small import matvec
+from jrto.kernels._types import Flag, Numbers, Scalar, Vector
+
+from ._types import ControlGain, ReasonCode
+
+_Codes = TypeVar("_Codes", Array, np.ndarray)
+
+_DIGITS = 6  # Of the inputs and the cost, when advice is printed.
 
 
 class Reason(enum.IntEnum):
+    """Why an autopilot advises as it does. The order matters: it groups the reasons by kind."""
+
+    # Move.
     START = 0
     NOTHING_SAFE_YET = 1
     BETTER = 2
     TOWARD_FEASIBILITY = 3
     EMERGENCY = 4
     RESTART = 5
+    # Validate.
     SURPRISE = 6
     DOUBTFUL_LIMIT = 7
     DOUBTFUL_SLOPE = 8
     DOUBTFUL_MARGIN = 9
     PROBE = 10
+    # Stand by.
     OPTIMAL = 11
     UNVALIDATED = 12
     INFEASIBLE = 13
@@ -39,32 +52,61 @@ MOVE, VALIDATE, STAND_BY = range(3)
 
 _WORDS = {
     Reason.START: "There is no data yet, so begin at the given start.",
-    Reason.NOTHING_SAFE_YET: "With no data and no start, nothing is provably safe. This input has least violation.",
+    Reason.NOTHING_SAFE_YET: (
+        "With no data and no start, nothing is provably safe. This input has least violation."
+    ),
     Reason.BETTER: "The corrected model expects a better operating point here.",
-    Reason.TOWARD_FEASIBILITY: "No input is provably safe yet. This one is expected to violate the limits least.",
-    Reason.EMERGENCY: "Emergency: this is the optimum of the model, shifted to the last measurement.",
+    Reason.TOWARD_FEASIBILITY: (
+        "No input is provably safe yet. This one is expected to violate the limits least."
+    ),
+    Reason.EMERGENCY: (
+        "Emergency: this is the optimum of the model, shifted to the last measurement."
+    ),
     Reason.RESTART: "The conditions have changed, so the search starts again from here.",
-    Reason.SURPRISE: "The last measurement contradicts the earlier ones. Repeat it, to tell an outlier from a change.",
-    Reason.DOUBTFUL_LIMIT: "It is not yet sure that a limit holds the plant back. This experiment tells most.",
-    Reason.DOUBTFUL_SLOPE: "The optimum is near, but the cost's slope is uncertain. This experiment tells most.",
-    Reason.DOUBTFUL_MARGIN: "The optimum is near, but a limit's place is uncertain. This experiment tells most.",
+    Reason.SURPRISE: (
+        "The last measurement contradicts the earlier ones. "
+        "Repeat it, to tell an outlier from a change."
+    ),
+    Reason.DOUBTFUL_LIMIT: (
+        "It is not yet sure that a limit holds the plant back. This experiment tells most."
+    ),
+    Reason.DOUBTFUL_SLOPE: (
+        "The optimum is near, but the cost's slope is uncertain. This experiment tells most."
+    ),
+    Reason.DOUBTFUL_MARGIN: (
+        "The optimum is near, but a limit's place is uncertain. This experiment tells most."
+    ),
     Reason.PROBE: "A small step in one input measures the plant's gradient.",
-    Reason.OPTIMAL: "Hold these set-points: they are optimal to within the acceptable loss or the small step.",
-    Reason.UNVALIDATED: "The corrected model sees nothing better. Validation is off, so this may not be the optimum.",
+    Reason.OPTIMAL: (
+        "Hold these set-points: they are optimal to within the acceptable loss or the small step."
+    ),
+    Reason.UNVALIDATED: (
+        "The corrected model sees nothing better. "
+        "Validation is off, so this may not be the optimum."
+    ),
     Reason.INFEASIBLE: "No input within reach meets the limits. This one violates them least.",
-    Reason.NO_SOLUTION: "The corrected problem could not be solved, so stay. Check that the model is defined nearby.",
-    Reason.INCONSISTENT: "A submodel cannot match the plant under this structure, so this may not be the optimum.",
+    Reason.NO_SOLUTION: (
+        "The corrected problem could not be solved, so stay. "
+        "Check that the model is defined nearby."
+    ),
+    Reason.INCONSISTENT: (
+        "A submodel cannot match the plant under this structure, so this may not be the optimum."
+    ),
 }
 
 
-def kind_of(reason: Array) -> Array:
-    return (reason >= Reason.SURPRISE).astype(jnp.int32) + (reason >= Reason.OPTIMAL).astype(
-        jnp.int32
-    )
+def stands_by(reason: _Codes) -> _Codes:
+    return reason >= Reason.OPTIMAL
+
+
+def kind_of(reason: _Codes) -> _Codes:
+    """`MOVE`, `VALIDATE` or `STAND_BY`."""
+    is_no_move = reason >= Reason.SURPRISE
+    return is_no_move.astype(jnp.int32) + stands_by(reason).astype(jnp.int32)
 
 
 class Advice(eqx.Module):
-    """An autopilot's answer. `kind` is `"move"`, `"validate"` or `"stand by"`, and `reason` says why in words.
+    """An autopilot's answer: what to apply next, why, and what to expect there.
 
     Attributes:
         u: The set-points to apply, always within the bounds.
@@ -80,74 +122,126 @@ class Advice(eqx.Module):
         region: How far each disturbance may move from there before `control` stops being accurate.
     """
 
-    u: Array
-    optimum: Array
-    cost: Array
-    cost_std: Array
-    constraints: Array
-    constraints_std: Array
-    saving: Array
-    saving_std: Array
-    gain: Array
-    disturbances: Array
-    region: Array
-    _reason: Array
-    _lower: Array
-    _upper: Array
+    u: Inputs
+    optimum: Inputs
+    cost: Scalar
+    cost_std: Scalar
+    constraints: Vector
+    constraints_std: Vector
+    saving: Scalar
+    saving_std: Scalar
+    gain: ControlGain
+    disturbances: Disturbances
+    region: Disturbances
+    _reason: ReasonCode
+    _lower: Inputs
+    _upper: Inputs
     _names: Names = eqx.field(static=True)
 
     @property
     def kind(self) -> str:
-        return KINDS[int(kind_of(np.asarray(self._reason)))]  # type: ignore[arg-type]
+        """`"move"`, `"validate"` or `"stand by"`."""
+        code = kind_of(np.asarray(self._reason))
+        return KINDS[int(code)]
 
     @property
     def reason(self) -> str:
+        """Why this is advised, in words for the operators."""
         return _WORDS[Reason(int(self._reason))]
 
-    def control(self, disturbances: Any) -> Array:
+    def control(self, disturbances: Numbers) -> Inputs:
         """The set-points that follow the disturbances between two decisions, within the bounds."""
-        return jnp.clip(
-            self.u + matvec(self.gain, self._change(disturbances)), self._lower, self._upper
-        )
+        move = matvec(self.gain, self._change(disturbances))
+        return jnp.clip(self.u + move, self._lower, self._upper)
 
-    def covers(self, disturbances: Any) -> Array:
-        """Whether `control` is still accurate there. If not, ask again."""
+    def covers(self, disturbances: Numbers) -> Flag:
+        """Whether `control` is still accurate at these disturbances. If it is not, ask again.
+
+        Each disturbance uses up a share of its `region`, and the shares may add up to 1.
+        """
         change = jnp.abs(self._change(disturbances))
-        return jnp.sum(jnp.where(change == 0, 0, change / self.region)) <= 1
+        shares = jnp.where(change == 0, 0, change / self.region)
+        return jnp.sum(shares) <= 1
 
-    def _change(self, disturbances: Any) -> Array:
-        return (
-            as_vector(disturbances, "disturbances", self.disturbances.size, self.u.dtype)
-            - self.disturbances
-        )
+    def _change(self, disturbances: Numbers) -> Disturbances:
+        given = as_vector(disturbances, "disturbances", self.disturbances.size, self.u.dtype)
+        return given - self.disturbances
 
     def __repr__(self) -> str:
-        if has_tracers(self) or not hasattr(self.u, "ndim") or self.u.ndim != 1:
+        if has_tracers(self) or getattr(self.u, "ndim", None) != 1:
             return eqx.tree_pformat(vars(self))
         names = self._names
-        inputs = [
-            names.quantity(name, value, 6) for name, value in zip(names.inputs, self.u, strict=True)
-        ]
+        inputs = zip(names.inputs, self.u, strict=True)
+        set_points = [names.quantity(name, value, _DIGITS) for name, value in inputs]
+        cost = names.quantity(names.cost, float(self.cost), _DIGITS)
+        saving = f"{self.saving:.3g} ± {self.saving_std:.2g}"
         lines = [
-            f"{self.kind.capitalize()}: {', '.join(inputs)}",
+            f"{self.kind.capitalize()}: {', '.join(set_points)}",
             self.reason,
-            f"Predicted {names.quantity(names.cost, float(self.cost), 6)} ± {self.cost_std:.2g}; "
-            f"gain over the last inputs {self.saving:.3g} ± {self.saving_std:.2g}",
+            f"Predicted {cost} ± {self.cost_std:.2g}; gain over the last inputs {saving}",
         ]
-        limits = zip(names.constraints, self.constraints, self.constraints_std, strict=True)
-        return "\n".join(
-            lines + [f"Margin to {name}: {-value:.3g} ± {std:.2g}" for name, value, std in limits]
-        )
+        constraints = zip(names.constraints, self.constraints, self.constraints_std, strict=True)
+        for name, value, std in constraints:
+            lines.append(f"Margin to {name}: {-value:.3g} ± {std:.2g}")
+        return "\n".join(lines)
+
+
+class Forecast(NamedTuple):
+    """What is expected at the advised input. The fields are those of `Advice`."""
+
+    cost: Scalar
+    cost_std: Scalar
+    constraints: Vector
+    constraints_std: Vector
+    saving: Scalar
+    saving_std: Scalar
+
+
+def advice_for(
+    problem: Problem,
+    reason: ReasonCode,
+    *,
+    u: Inputs,
+    optimum: Inputs,
+    forecast: Forecast,
+    gain: ControlGain,
+    region: Disturbances,
+) -> Advice:
+    """Advice at the problem's disturbances."""
+    return Advice(
+        u=u,
+        optimum=optimum,
+        **forecast._asdict(),
+        gain=gain,
+        disturbances=problem.disturbances,
+        region=region,
+        _reason=reason,
+        _lower=problem.lower,
+        _upper=problem.upper,
+        _names=problem.names,
+    )
 
 
 def blank_advice(problem: Problem) -> Advice:
     """A placeholder for a loop's carry."""
-    u, d = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.disturbances)
-    zero, rows, gain = (
-        u[0],
-        jnp.zeros(len(problem.names.constraints), u.dtype),
-        jnp.zeros((u.size, d.size), u.dtype),
-    )
+    u = jnp.zeros_like(problem.lower)
+    disturbances = jnp.zeros_like(problem.disturbances)
+    constraints = jnp.zeros(len(problem.names.constraints), u.dtype)
+    zero = u[0]
     return Advice(
-        u, u, zero, zero, rows, rows, zero, zero, gain, d, d, jnp.int32(0), u, u, problem.names
+        u=u,
+        optimum=u,
+        cost=zero,
+        cost_std=zero,
+        constraints=constraints,
+        constraints_std=constraints,
+        saving=zero,
+        saving_std=zero,
+        gain=jnp.zeros((u.size, disturbances.size), u.dtype),
+        disturbances=disturbances,
+        region=disturbances,
+        _reason=jnp.int32(0),
+        _lower=u,
+        _upper=u,
+        _names=problem.names,
     )

@@ -1,164 +1,243 @@
 """The compressor: experiments that lie close together become one value and a few slopes.
 
-A cluster holds weighted moments of its data, not a posterior, so that the prior is never counted twice and two
-clusters merge exactly. What an affine summary cannot hold, the curvature, is added to its noise.
+A GP's cost grows with the cube of its data, and a campaign may last for years. But over a small
+share of a length scale the GP is nearly affine, so a cluster of experiments that narrow says no
+more than their mean and their least-squares slopes do (chapter 6 of Papasavvas's thesis). With
+each experiment weighted by its precision w = 1 / variance, a cluster keeps
+
+    weight   W = Σ w
+    means    x̄ = Σ w x / W,  ȳ = Σ w y / W
+    scatter  S = Σ w (x − x̄)(x − x̄)ᵀ
+    trend    t = Σ w (x − x̄)(y − ȳ)
+
+and its slopes are S⁻¹t. These are moments of the data, not a posterior, so the prior is never
+counted twice and two clusters merge exactly. What an affine summary cannot hold, the curvature, is
+added to its noise.
+
+Distances here are in length scales.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jrto._problem._types import Inputs, Outputs
 from jrto.kernels._gp._kernel import SEARD
 from jrto.kernels._gp._regression import Observations
-from jrto.kernels._linalg._small import divide, dot, matvec, max_norm, outer, precision, total
+from jrto.kernels._linalg._small import divide, dot, matvec, max_norm, outer, total
 from jrto.kernels._linalg._spectral import eigh
+from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, update_if
+from jrto.kernels._types import Count, Matrix, Scalar, Vector
 
-WIDTH = 1 / 6  # Of a length scale: over it a GP's sample is affine to about 6 %.
+from ._types import GpPoint
+
+_WIDTH = 1 / 6  # The widest cluster: over it a GP's sample is affine to about 6 %.
+_MOST_BEND = 0.25  # A bend of so many standard deviations of the noise is lost in it.
+# A slope is dropped once the prior's variance is less than this share of the slope's noise.
+_LEAST_SLOPE_INFORMATION = 0.01
+# Among clusters that have aged out altogether, the narrowest pair is still the one to merge.
+_LEAST_RELEVANCE = Tolerance(1.0)
+
+# The length scales, with an axis that broadcasts over the slots.
+_SlotLengthscales: TypeAlias = Float[Array, "outputs 1 gp_inputs"]
 
 
 class Cluster(NamedTuple):
-    """Data on one output, weighted by precision. `scatter` and `trend` are central moments, x with x and with y."""
+    """The moments of some data on one output, and the corners of the box around those data."""
 
-    weight: Array
-    x: Array
-    y: Array
-    scatter: Array
-    trend: Array
-    low: Array
-    high: Array
+    weight: Scalar
+    x: GpPoint
+    y: Scalar
+    scatter: Matrix
+    trend: GpPoint
+    low: GpPoint
+    high: GpPoint
 
 
 class Database(NamedTuple):
-    """Clusters by output and then by slot. The first `used` slots are in use."""
+    """Clusters, stacked by output and then by slot."""
 
     clusters: Cluster
-    used: Array
-    squeezed: Array  # How often a full database has merged two clusters that it would rather have kept apart.
+    used: Count  # So many of the first slots are in use.
+    squeezed: Count  # How often it was full, and had to merge two clusters to make room.
 
 
-def single(x: Array, y: Array, variance: Array) -> Cluster:
+def cluster_widths(kernels: SEARD, n_inputs: int) -> Inputs:
+    """How wide a cluster may be along each input, in that input's units."""
+    shortest = kernels.lengthscales[:, :n_inputs].min(axis=0)
+    return _WIDTH * shortest
+
+
+def single(x: GpPoint, y: Outputs, variance: Outputs) -> Cluster:
     """One experiment, as a cluster for each output."""
-    point = jnp.tile(x, (y.size, 1))
+    points = jnp.tile(x, (y.size, 1))
     return Cluster(
-        1 / variance, point, y, jnp.zeros((*point.shape, x.size), x.dtype), 0 * point, point, point
+        weight=1 / variance,
+        x=points,
+        y=y,
+        scatter=jnp.zeros((*points.shape, x.size), x.dtype),
+        trend=0 * points,
+        low=points,
+        high=points,
     )
 
 
-def empty(capacity: int, n_outputs: int, x: Array) -> Database:
+def empty(capacity: int, n_outputs: int, x: GpPoint) -> Database:
+    """A database without data, for points of the size and type of `x`."""
+    n_slots = capacity + 1  # One is spare, for a newcomer to a full database.
+
+    def zero_slots(field: Array) -> Array:
+        return jnp.zeros((n_outputs, n_slots, *field.shape[1:]), x.dtype)
+
     ones = jnp.ones(n_outputs, x.dtype)
-    # One slot is spare, for a newcomer to a full database.
-    slots = jax.tree.map(
-        lambda a: jnp.zeros((n_outputs, capacity + 1, *a.shape[1:]), x.dtype), single(x, ones, ones)
+    clusters = jax.tree.map(zero_slots, single(x, ones, ones))
+    return Database(clusters=clusters, used=jnp.int32(0), squeezed=jnp.int32(0))
+
+
+def add(database: Database, new: Cluster, kernels: SEARD, relevance: Vector) -> Database:
+    """The database with one more experiment.
+
+    `relevance` is 1 for each slot, or less if its data have aged. A full database gives up detail
+    first where the relevance is low.
+    """
+    clusters = database.clusters
+    n_slots = clusters.weight.shape[1]
+    is_used = jnp.arange(n_slots) < database.used
+    lengthscales = kernels.lengthscales[:, None, :]
+
+    # It joins the nearest cluster, if that stays narrow and its bend is lost in the noise.
+    high = jnp.maximum(clusters.high, new.high[:, None])
+    low = jnp.minimum(clusters.low, new.low[:, None])
+    spans = (high - low) / lengthscales
+    # The prior's curvature c has the variance 3σ², and bends a span s by c·s²/8 from its chord.
+    curvature_over_noise = jnp.sqrt(3 * kernels.variance * new.weight)
+    bend = curvature_over_noise[:, None] * dot(spans, spans) / 8
+    stays_affine = (max_norm(spans) <= _WIDTH) & (bend <= _MOST_BEND)
+    can_join = is_used & jnp.all(stays_affine, axis=0)
+    worst_bend = bend.max(axis=0)
+    nearest = jnp.argmin(jnp.where(can_join, worst_bend, jnp.inf))
+    first_free = database.used
+    slot = jnp.where(can_join.any(), nearest, first_free)
+
+    joined = _merged(_get(clusters, slot), new)
+    grown = database._replace(
+        clusters=_set(clusters, slot, joined),
+        used=database.used + (slot == first_free),
     )
-    return Database(slots, jnp.int32(0), jnp.int32(0))
+
+    def make_room(full: Database) -> Database:
+        return _squeeze(full, lengthscales, jnp.where(is_used, relevance, 1))
+
+    return update_if(grown.used == n_slots, make_room, grown)
+
+
+def _squeeze(database: Database, lengthscales: _SlotLengthscales, relevance: Vector) -> Database:
+    """Frees the last slot by merging two clusters."""
+    clusters = database.clusters
+    last = clusters.weight.shape[1] - 1
+    first, second = _narrowest_pair(clusters, lengthscales, relevance)
+    both = _merged(_get(clusters, first), _get(clusters, second))
+    moved = _set(clusters, first, both)
+    moved = _set(moved, second, _get(clusters, last))
+    weights = moved.weight.at[:, last].set(0)
+    return Database(
+        clusters=moved._replace(weight=weights),
+        used=database.used - 1,
+        squeezed=database.squeezed + 1,
+    )
+
+
+def _narrowest_pair(
+    clusters: Cluster, lengthscales: _SlotLengthscales, relevance: Vector
+) -> tuple[Count, Count]:
+    """The two slots, in order, whose joint width is least when weighed by their relevance."""
+    n_slots = clusters.weight.shape[1]
+    low = clusters.low / lengthscales
+    high = clusters.high / lengthscales
+    pair_high = jnp.maximum(high[:, :, None], high[:, None, :])
+    pair_low = jnp.minimum(low[:, :, None], low[:, None, :])
+    spans = pair_high - pair_low
+    squared_widths = dot(spans, spans).max(axis=0)
+    pair_relevance = jnp.maximum(relevance[:, None], relevance[None, :])
+    harm = squared_widths * (pair_relevance + _LEAST_RELEVANCE.of(low))
+    is_out_of_order = jnp.tri(n_slots, dtype=bool)
+    least_harmful = jnp.argmin(jnp.where(is_out_of_order, jnp.inf, harm))
+    return jnp.divmod(least_harmful, n_slots)
 
 
 @jax.vmap
 def _merged(a: Cluster, b: Cluster) -> Cluster:
-    share, gap, rise = divide(b.weight, a.weight + b.weight), b.x - a.x, b.y - a.y
-    cross = a.weight * share
-    scatter, trend = (
-        a.scatter + b.scatter + cross * outer(gap, gap),
-        a.trend + b.trend + cross * gap * rise,
-    )
+    """For each output, the cluster of the data of both. `a` may be an unused slot."""
+    weight = a.weight + b.weight
+    share_of_b = divide(b.weight, weight)
+    x_gap = b.x - a.x
+    y_gap = b.y - a.y
+    gap_weight = a.weight * share_of_b
     both = Cluster(
-        a.weight + b.weight,
-        a.x + share * gap,
-        a.y + share * rise,
-        scatter,
-        trend,
-        jnp.minimum(a.low, b.low),
-        jnp.maximum(a.high, b.high),
+        weight=weight,
+        x=a.x + share_of_b * x_gap,
+        y=a.y + share_of_b * y_gap,
+        scatter=a.scatter + b.scatter + gap_weight * outer(x_gap, x_gap),
+        trend=a.trend + b.trend + gap_weight * x_gap * y_gap,
+        low=jnp.minimum(a.low, b.low),
+        high=jnp.maximum(a.high, b.high),
     )
     return choose(a.weight > 0, both, b)
 
 
-def _get(clusters: Cluster, slot: Array | int) -> Cluster:
-    return jax.tree.map(lambda a: a[:, slot], clusters)
+def _get(clusters: Cluster, slot: Count | int) -> Cluster:
+    return jax.tree.map(lambda field: field[:, slot], clusters)
 
 
-def _set(clusters: Cluster, slot: Array, cluster: Cluster) -> Cluster:
-    return jax.tree.map(lambda a, new: a.at[:, slot].set(new), clusters, cluster)
-
-
-def add(database: Database, new: Cluster, kernels: SEARD, relevance: Array) -> Database:
-    """The database with one more experiment. `relevance` is 1 for each slot, or less if its data have aged."""
-    clusters, count, squeezed = database
-    used, lengths = jnp.arange(clusters.weight.shape[1]) < count, kernels.lengthscales[:, None, :]
-    spans = (
-        jnp.maximum(clusters.high, new.high[:, None]) - jnp.minimum(clusters.low, new.low[:, None])
-    ) / lengths
-    # It joins the nearest cluster, if that stays narrow and the curvature across it is lost in the noise.
-    bend = jnp.sqrt(3 * kernels.variance * new.weight)[:, None] * dot(spans, spans) / 8
-    fits = used & jnp.all((max_norm(spans) <= WIDTH) & (bend <= 0.25), axis=0)
-    slot = jnp.where(fits.any(), jnp.argmin(jnp.where(fits, bend.max(axis=0), jnp.inf)), count)
-    grown = Database(
-        _set(clusters, slot, _merged(_get(clusters, slot), new)), count + (slot == count), squeezed
-    )
-    return update_if(
-        grown.used == used.size,
-        lambda full: _squeeze(full, lengths, jnp.where(used, relevance, 1)),
-        grown,
-    )
-
-
-def _squeeze(database: Database, lengths: Array, relevance: Array) -> Database:
-    """Frees the last slot by merging the two clusters that together are the narrowest."""
-    clusters, last = database.clusters, database.clusters.weight.shape[1] - 1
-    low, high = clusters.low / lengths, clusters.high / lengths
-    spans = jnp.maximum(high[:, :, None], high[:, None, :]) - jnp.minimum(
-        low[:, :, None], low[:, None, :]
-    )
-    harm = dot(spans, spans).max(axis=0) * (
-        jnp.maximum(relevance[:, None], relevance[None, :]) + precision(low)
-    )
-    first, second = jnp.divmod(
-        jnp.argmin(jnp.where(jnp.tri(last + 1, dtype=bool), jnp.inf, harm)), last + 1
-    )
-    moved = _set(
-        _set(clusters, first, _merged(_get(clusters, first), _get(clusters, second))),
-        second,
-        _get(clusters, last),
-    )
-    moved = moved._replace(weight=moved.weight.at[:, last].set(0))
-    return Database(moved, database.used - 1, database.squeezed + 1)
+def _set(clusters: Cluster, slot: Count, cluster: Cluster) -> Cluster:
+    return jax.tree.map(lambda field, new: field.at[:, slot].set(new), clusters, cluster)
 
 
 def observations(clusters: Cluster, kernel: SEARD) -> Observations:
-    """One output's clusters as rows for the GP: the mean of each, and its slope along each principal direction."""
+    """One output's clusters, as rows of data for its GP."""
+    without_spare = jax.tree.map(lambda field: field[:-1], clusters)
+    by_cluster = jax.vmap(lambda cluster: _summary(cluster, kernel))(without_spare)
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), by_cluster)
 
-    def rows(cluster: Cluster) -> Observations:
-        n, lengths = cluster.x.size, kernel.lengthscales
-        noise = jnp.where(cluster.weight > 0, divide(1.0, cluster.weight), jnp.inf)
-        spreads, directions = eigh(
-            divide(cluster.scatter / outer(lengths, lengths), cluster.weight)
-        )
-        reach = jnp.maximum(cluster.high - cluster.x, cluster.x - cluster.low) / lengths
-        # The prior's variance of ½·tr(Hessian·spread), four times over since neighbours share that error; then a
-        # bound on the variance of the bias in each slope.
-        bias = kernel.variance * (2 * dot(spreads, spreads) + total(spreads) ** 2)
-        slope_bias = 0.75 * kernel.variance * dot(reach, reach) * total(spreads)
-        informative = spreads * kernel.variance > 0.01 * (noise + slope_bias)
-        slopes = divide(
-            matvec(directions.T, cluster.trend / lengths), cluster.weight * spreads, informative
-        )
-        slope_noise = jnp.where(
-            informative,
-            divide(jnp.where(informative, noise + slope_bias, 0), spreads, informative),
-            jnp.inf,
-        )
-        weights = (
-            jnp.eye(n + 1, dtype=lengths.dtype).at[1:, 1:].set(directions.T * lengths[None, :])
-        )
-        return Observations(
-            jnp.tile(cluster.x, (n + 1, 1)),
-            weights,
-            jnp.append(cluster.y, slopes),
-            jnp.append(noise + bias, slope_noise),
-        )
 
-    stacked = jax.vmap(rows)(jax.tree.map(lambda a: a[:-1], clusters))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), stacked)
+def _summary(cluster: Cluster, kernel: SEARD) -> Observations:
+    """A cluster's mean, and its slope along each principal direction of its points.
+
+    A row that says nothing gets an infinite variance, which makes the GP ignore it.
+    """
+    n = cluster.x.size
+    lengthscales = kernel.lengthscales
+    noise = jnp.where(cluster.weight > 0, divide(1.0, cluster.weight), jnp.inf)
+    scaled_scatter = cluster.scatter / outer(lengthscales, lengthscales)
+    point_covariance = divide(scaled_scatter, cluster.weight)
+    # The spreads are the variances of the points along the principal directions.
+    spreads, directions = eigh(point_covariance)
+    total_spread = total(spreads)
+
+    # Curvature shifts the mean by ½·tr(Hessian·spread). This is the prior's variance of that shift,
+    # taken four times over since neighbouring clusters share the error.
+    mean_bias = kernel.variance * (2 * dot(spreads, spreads) + total_spread**2)
+    # Curvature moves a point at the distance d by a variance of ¾σ²d⁴, which bounds a slope's bias.
+    farthest = jnp.maximum(cluster.high - cluster.x, cluster.x - cluster.low)
+    radius = farthest / lengthscales
+    slope_bias = 0.75 * kernel.variance * dot(radius, radius) * total_spread
+
+    rise_noise = noise + slope_bias
+    is_informative = spreads * kernel.variance > _LEAST_SLOPE_INFORMATION * rise_noise
+    trends = matvec(directions.T, cluster.trend / lengthscales)
+    slopes = divide(trends, cluster.weight * spreads, is_informative)
+    finite_rise_noise = jnp.where(is_informative, rise_noise, 0)
+    slope_noise = divide(finite_rise_noise, spreads, is_informative)
+    slope_noise = jnp.where(is_informative, slope_noise, jnp.inf)
+
+    unscaled_directions = directions.T * lengthscales[None, :]
+    identity = jnp.eye(n + 1, dtype=lengthscales.dtype)
+    return Observations(
+        x=jnp.tile(cluster.x, (n + 1, 1)),
+        weights=identity.at[1:, 1:].set(unscaled_directions),
+        y=jnp.append(cluster.y, slopes),
+        variance=jnp.append(noise + mean_bias, slope_noise),
+    )

@@ -1,27 +1,36 @@
-"""What both autopilots are at heart: a pure state, changed by experiments and read for advice."""
+"""What both autopilots have in common: a state that experiments change, and that gives advice.
+
+A `Core` holds the problem and the settings, which never change. All that it has learnt is in a
+separate state, which its methods take and return. So a campaign can be compiled as one loop, and a
+journal can restore the state by replaying the experiments.
+"""
 
 import abc
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jrto._problem._problem import Problem
+from jrto._problem._types import Disturbances, Inputs, Outputs, Point
+from jrto.kernels._types import Count, Flag, Scalar
 
 from ._advice import Advice
+from ._types import VerdictCode
+
+CoreState = TypeVar("CoreState")
 
 
 class Experiment(NamedTuple):
-    """A steady state: the means of `x` and `y`, the variances of those means, and when it was measured."""
+    """One steady state: the means of `x` and `y`, the variances of those means, and the time."""
 
-    x: Array
-    y: Array
-    x_variance: Array
-    y_variance: Array
-    time: Array
+    x: Point
+    y: Outputs
+    x_variance: Point
+    y_variance: Outputs
+    time: Scalar
 
 
 class Verdict(enum.IntEnum):
@@ -33,40 +42,44 @@ class Verdict(enum.IntEnum):
     CHANGED = 3  # It confirms that the plant has changed, and the data before it expire.
 
 
-class Core(eqx.Module):
+class Core(eqx.Module, Generic[CoreState]):
+    """An autopilot's logic. Journals store the names and the order of its fields."""
+
     problem: Problem
-    scale: Array  # Of the inputs.
+    scale: Inputs
     remembers: ClassVar[bool] = False  # Whether its state holds for any cost and limits.
 
     @abc.abstractmethod
-    def blank(self) -> Any:
+    def blank(self) -> CoreState:
         """The state before any experiment."""
 
     @abc.abstractmethod
-    def absorb(self, state: Any, experiment: Experiment) -> tuple[Any, Array]:
-        """The state after an experiment, and its `Verdict`."""
+    def absorb(self, state: CoreState, experiment: Experiment) -> tuple[CoreState, VerdictCode]:
+        """The state after an experiment, and the verdict on that experiment."""
 
     @abc.abstractmethod
-    def decide(self, state: Any, disturbances: Array, time: Array) -> Advice: ...
+    def decide(self, state: CoreState, disturbances: Disturbances, time: Scalar) -> Advice:
+        """What to apply next."""
 
     @abc.abstractmethod
-    def predict(self, state: Any, x: Array, time: Array) -> tuple[Array, Array]:
+    def predict(self, state: CoreState, x: Point, time: Scalar) -> tuple[Outputs, Outputs]:
         """The mean and the standard deviation of the outputs."""
 
     @abc.abstractmethod
-    def adopt(self, state: Any) -> Any:
-        """This autopilot's state, from that of one with the same model and another cost or other limits."""
+    def adopt(self, state: CoreState) -> CoreState:
+        """Takes over the state of an autopilot with the same model, but another cost or limits."""
 
     @abc.abstractmethod
-    def size(self, state: Any) -> Array:
+    def size(self, state: CoreState) -> Count:
         """How many points its database holds."""
 
-    def is_modelled(self, x: Array) -> Array:
+    def is_modelled(self, x: Point) -> Flag:
         return jnp.isfinite(self.problem.model(x)).all()
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """For the journal, as numbers and text."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        names = [field.name for field in dataclasses.fields(self) if field.name != "problem"]
+        values = {name: getattr(self, name) for name in names}
         values |= {"lower": self.problem.lower, "upper": self.problem.upper}
         return {
             name: repr(value) if isinstance(value, eqx.Module) else value

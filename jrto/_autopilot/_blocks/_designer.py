@@ -1,97 +1,162 @@
-"""The experiment designer: of the safe experiments near the selected input, the one that settles most doubt."""
+"""The experiment designer: the safe experiment near the selected input that tells most.
+
+What an experiment will teach a GP does not depend on its outcome. If an output at a candidate has
+the variance v and the noise r, and the covariance c with the optimality conditions, measuring it
+takes the conditions' covariance from Σ to
+
+    Σ − c cᵀ / (v + r)
+
+So the indicators after each candidate are known beforehand. The designer tries a fixed pattern of
+candidates, and takes the safe one with the greatest
+
+    merit = (loss before − loss after) / (1 + extra cost / loss before)
+
+where the loss is the sum of the indicators, and the extra cost is that of running the plant at the
+candidate in place of the selected input.
+"""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jrto._problem._types import Inputs, Outputs
+from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._linalg._small import divide, max_norm
 from jrto.kernels._solvers._box import Box
+from jrto.kernels._types import Matrix, Scalar
 
-from ._combiner import Belief
-from ._compressor import WIDTH
-from ._indicators import Geometry, doubts
+from ._combiner import CorrectedModel
+from ._compressor import cluster_widths
+from ._indicators import ConditionCovariance, Geometry, indicators
 from ._selector import Selection
 
-_LENGTHS = (1.0, 0.4, 0.15, 0.05)  # In widths of a cluster.
+_MOVE_LENGTHS = (1.0, 0.4, 0.15, 0.05)  # In widths of a cluster. Short ones are more often safe.
+_LONGEST_MOVE = 1 / 8  # Of an input's range, however long the length scales are.
+_ZERO_DIRECTION = 1e-6  # Of the small step. A direction this short is left over from rounding.
 
 
-def _joint(belief: Belief, u: Array, other: Array) -> Array:
-    """By output, the covariance of the value and the gradient at `u`, and then the value at `other`."""
-    here = belief.place(u)
-    points = jnp.concatenate([jnp.tile(here, (u.size + 1, 1)), belief.place(other)[None]])
-    weights = (
-        jnp.eye(u.size + 2, here.size + 1, dtype=u.dtype)
-        .at[-1]
-        .set(jnp.eye(1, here.size + 1, dtype=u.dtype)[0])
-    )
-    return jax.vmap(lambda process: process._predict(points, weights)[1])(belief.processes)
+def _joint_covariance(
+    model: CorrectedModel, u: Inputs, other: Inputs
+) -> Float[Array, "outputs inputs+2 inputs+2"]:
+    """By output, the covariance of the value and the gradient at `u`, and the value at `other`."""
+    here = model.gp_point(u)
+    there = model.gp_point(other)
+    rows_here = jnp.tile(here, (u.size + 1, 1))
+    points = jnp.concatenate([rows_here, there[None]])
+    # Each row picks one entry of the value and the gradient at its point.
+    n_entries = here.size + 1
+    weights = jnp.eye(u.size + 2, n_entries, dtype=u.dtype)
+    value_only = jnp.eye(1, n_entries, dtype=u.dtype)[0]
+    weights = weights.at[-1].set(value_only)
+
+    def covariance_of(process: GaussianProcess) -> Matrix:
+        _, covariance = process._predict(points, weights)
+        return covariance
+
+    return jax.vmap(covariance_of)(model.processes)
 
 
-def covariance_now(belief: Belief, shape: Geometry, u: Array) -> Array:
-    """That of the Lagrangian's gradient followed by the constraints."""
-    return jnp.einsum(
-        "oia,oab,ojb->ij", shape.response, _joint(belief, u, u)[:, :-1, :-1], shape.response
-    )
+def condition_covariance(
+    model: CorrectedModel, geometry: Geometry, u: Inputs
+) -> ConditionCovariance:
+    """The covariance of the optimality conditions at `u`, given the data so far."""
+    value_and_gradient = _joint_covariance(model, u, u)[:, :-1, :-1]
+    response = geometry.response
+    return jnp.einsum("oia,oab,ojb->ij", response, value_and_gradient, response)
 
 
-def cost_change(belief: Belief, u: Array, other: Array, by_output: tuple[Array, Array]) -> Array:
-    """The variance of the cost at `u` minus that at `other`, given its derivatives by the outputs at each."""
-    joint, (here, there) = _joint(belief, u, other), by_output
-    return jnp.maximum(
-        here**2 @ joint[:, 0, 0]
-        + there**2 @ joint[:, -1, -1]
-        - 2 * (here * there) @ joint[:, 0, -1],
-        0,
-    )
+def saving_variance(
+    model: CorrectedModel, u: Inputs, other: Inputs, cost_slopes: Float[Array, "2 outputs"]
+) -> Scalar:
+    """The variance of the cost at `u` minus that at `other`.
+
+    `cost_slopes` holds the cost's derivatives by the outputs at the two.
+    """
+    joint = _joint_covariance(model, u, other)
+    here, there = cost_slopes[0], cost_slopes[1]
+    variance_here = here**2 @ joint[:, 0, 0]
+    variance_there = there**2 @ joint[:, -1, -1]
+    twice_covariance = 2 * (here * there) @ joint[:, 0, -1]
+    return jnp.maximum(variance_here + variance_there - twice_covariance, 0)
 
 
 def design(
     selection: Selection,
-    shape: Geometry,
-    covariance: Array,
+    geometry: Geometry,
+    covariance: ConditionCovariance,
+    *,
     box: Box,
-    small_step: Array,
-    noise: Array,
-) -> Array:
-    """The validation experiment. `noise` is the variance that its outputs will have."""
-    program, u = selection.program, selection.minimum.x
-    belief, before = program.belief, doubts(shape, covariance, small_step)
-    # Along the doubtful direction, each free axis, off each active limit, and off all at once.
-    inward = -shape.duals * jnp.where(shape.releasable, jnp.sign(shape.multipliers), 0)[None, :]
-    inward = (inward * divide(1.0, max_norm(inward.T))[None, :]).T
-    along = jnp.concatenate([before.direction[None], shape.free])
-    along *= divide(1.0, max_norm(along), max_norm(along) > 1e-6 * small_step.min())[:, None]
-    along = jnp.concatenate([along, -along])
-    away = inward.sum(axis=0, keepdims=True)
-    directions = jnp.concatenate([along, along + away / 2, inward, away])
-    widths = jnp.minimum(
-        WIDTH * belief.processes.kernel.lengthscales[:, : u.size].min(axis=0), box.scale / 8
-    )
-    moves = (
-        directions
-        * box.scale[None]
-        * divide(1.0, max_norm(directions * (box.scale / widths)[None]))[:, None]
-    )
-    moves = jnp.concatenate([0 * u[None], *(length * moves for length in _LENGTHS)])
-    candidates = jnp.clip(u[None] + moves, box.lower[None], box.upper[None])
+    scaled_small_step: Inputs,
+    noise_variance: Outputs,
+) -> Inputs:
+    """The validation experiment, given the variance with which its outputs will be measured."""
+    program = selection.program
+    u = selection.minimum.x
+    before = indicators(geometry, covariance, scaled_small_step)
+    loss_before = before.total_loss
 
-    def merit(candidate: Array) -> Array:
-        joint, values = _joint(belief, u, candidate), program(candidate)
-        shared = jnp.einsum("oia,oa->oi", shape.response, joint[:, :-1, -1])
-        after = doubts(
-            shape,
-            covariance - shared.T @ (shared / (joint[:, -1, -1] + noise)[:, None]),
-            small_step,
-        )
-        doubt, settled = sum(before[:3]), sum(before[:3]) - sum(after[:3])
-        is_safe = jnp.all((values <= 0) | (program.deviations + program.margins == 0)) | jnp.all(
-            candidate == u
-        )
-        expense = jnp.maximum(values[0] - selection.minimum.values[0], 0)
-        return jnp.where(
-            is_safe & jnp.isfinite(values).all(),
-            jnp.nan_to_num(settled / (1 + expense / doubt)),
-            -jnp.inf,
-        )
+    def loss_after(candidate: Inputs) -> Scalar:
+        joint = _joint_covariance(program.model, u, candidate)
+        # By output, how the candidate's value varies with what is known at `u`.
+        with_value_and_gradient = joint[:, :-1, -1]
+        with_conditions = jnp.einsum("oia,oa->oi", geometry.response, with_value_and_gradient)
+        measured_variance = joint[:, -1, -1] + noise_variance
+        update_gains = with_conditions / measured_variance[:, None]
+        remaining = covariance - with_conditions.T @ update_gains
+        after = indicators(geometry, remaining, scaled_small_step)
+        return after.total_loss
 
-    return candidates[jnp.argmax(jax.vmap(merit)(candidates))]
+    def merit(candidate: Inputs) -> Scalar:
+        values = program(candidate)
+        is_not_hard = program.deviations + program.margins == 0
+        keeps_hard_limits = jnp.all((values <= 0) | is_not_hard)
+        is_safe = keeps_hard_limits | jnp.all(candidate == u)
+        is_allowed = is_safe & jnp.isfinite(values).all()
+
+        loss_removed = loss_before - loss_after(candidate)
+        least_cost = selection.minimum.values[0]
+        extra_cost = jnp.maximum(values[0] - least_cost, 0)
+        worth = loss_removed / (1 + extra_cost / loss_before)
+        return jnp.where(is_allowed, jnp.nan_to_num(worth), -jnp.inf)
+
+    directions = _directions(geometry, before.least_known_direction, scaled_small_step)
+    candidates = _candidates(program.model, u, directions, box)
+    merits = jax.vmap(merit)(candidates)
+    return candidates[jnp.argmax(merits)]
+
+
+def _directions(geometry: Geometry, least_known: Inputs, scaled_small_step: Inputs) -> Matrix:
+    """The directions worth trying, one per row, in range-scaled inputs."""
+    # Off each active limit, and off all of them at once.
+    sides = jnp.where(geometry.releasable, jnp.sign(geometry.multipliers), 0)
+    inward_columns = -geometry.release_directions * sides[None, :]
+    to_unit_length = divide(1.0, max_norm(inward_columns.T))
+    off_each = (inward_columns * to_unit_length[None, :]).T
+    off_all = off_each.sum(axis=0, keepdims=True)
+
+    # Both ways along the least known direction, and along each input as far as it is free.
+    free = jnp.concatenate([least_known[None], geometry.free_projector])
+    lengths = max_norm(free)
+    is_direction = lengths > _ZERO_DIRECTION * scaled_small_step.min()
+    free *= divide(1.0, lengths, is_direction)[:, None]
+    along = jnp.concatenate([free, -free])
+
+    # A move along a limit may be unsafe, since the limit curves and its margin grows.
+    slanted = along + off_all / 2
+    return jnp.concatenate([along, slanted, off_each, off_all])
+
+
+def _candidates(model: CorrectedModel, u: Inputs, directions: Matrix, box: Box) -> Matrix:
+    """`u` itself, and moves from it of several lengths in each direction, within the bounds."""
+    widths = cluster_widths(model.processes.kernel, u.size)
+    widths = jnp.minimum(widths, box.scale * _LONGEST_MOVE)
+    widths_per_range = box.scale / widths
+    lengths_in_widths = max_norm(directions * widths_per_range[None])
+    unscaled = directions * box.scale[None]
+    to_one_width = divide(1.0, lengths_in_widths)
+    full_moves = unscaled * to_one_width[:, None]
+
+    no_move = 0 * u[None]
+    moves = [length * full_moves for length in _MOVE_LENGTHS]
+    candidates = u[None] + jnp.concatenate([no_move, *moves])
+    return jnp.clip(candidates, box.lower[None], box.upper[None])

@@ -1,93 +1,200 @@
 """Indicators A, B and C: what the remaining uncertainty at the selected input may cost.
 
-All derivatives are by the range-scaled inputs.
+The selected input meets the optimality conditions of the corrected model. It is the plant's optimum
+only as far as the GPs have three things right, and chapter 6 of Papasavvas's thesis gives each an
+indicator. Here all three are losses of cost, to be compared with the acceptable loss.
+
+A, the slope. The Lagrangian's gradient should vanish in the free directions, those along which the
+active limits do not change. If it has the covariance Σ there, then
+
+    A = max(2 √(dᵀΣd) for the worst small step d,  ½ tr(H⁻¹Σ))
+
+The first is the thesis's loss over one small step. The second is the expected loss over all the way
+to the optimum, where H is the Lagrangian's Hessian.
+
+B, the margins. An active limit with the multiplier λ may lie 2σ from where it is expected:
+
+    B = Σᵢ |λᵢ| 2σᵢ
+
+C, the multipliers' signs. If a multiplier lies within 2σ of zero, the limit may not hold the plant
+back at all. With the curvature h on the way off that limit, leaving it would gain
+
+    C = maxᵢ ½ (2σ(λᵢ) − |λᵢ|)² / hᵢ
+
+Bounds count as limits in A and C. All derivatives are by the range-scaled inputs.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jrto._measuring._measurement import plant_criteria, value_and_jacobian
+from jrto._problem._types import (
+    Criteria,
+    CriteriaJacobian,
+    Inputs,
+    Multipliers,
+    OutputJacobian,
+    Outputs,
+)
 from jrto.kernels._linalg._dense import inverse, pseudo_inverse
-from jrto.kernels._linalg._small import divide, max_norm, outer, precision
+from jrto.kernels._linalg._small import divide, max_norm, outer
 from jrto.kernels._linalg._spectral import curvature_lift, eigh
 from jrto.kernels._solvers._box import Box
+from jrto.kernels._tolerance import Tolerance
+from jrto.kernels._types import Mask, Matrix, Scalar, Vector
 
+from ._combiner import CorrectedModel
 from ._selector import Selection
+
+_DEVIATIONS = 2  # An estimate may be off by so many standard deviations.
+_DEPENDENT_NORMALS = Tolerance(0.5)  # Normals that differ by less count as one.
+
+# The *conditions* are the Lagrangian's gradient, followed by the values of the limits.
+ConditionCovariance: TypeAlias = Float[Array, "inputs+limits inputs+limits"]
+_Response: TypeAlias = Float[Array, "outputs inputs+limits 1+inputs"]
 
 
 class Geometry(NamedTuple):
-    """The selector's optimality conditions. The rows are the constraints, the equalities and the bounds."""
+    """The selector's problem around its minimum. Its *rows* are the limits and then the bounds."""
 
-    multipliers: Array
-    releasable: Array  # The active rows that are inequalities.
-    duals: Array  # Column i leaves row i at unit rate, and keeps the other active rows.
-    free: Array  # Projects onto the null space of the active rows.
-    hessian: Array  # Of the Lagrangian, made positive definite.
-    newton: Array  # Its inverse within that null space.
-    response: Array  # By output: how its value and gradient move the Lagrangian's gradient and the constraints.
+    multipliers: Multipliers
+    releasable: Mask  # The active rows that are inequalities.
+    release_directions: Matrix  # Column i changes row i at unit rate, and no other active row.
+    free_projector: Matrix  # Onto the free directions: the null space of the active rows.
+    hessian: Matrix  # Of the Lagrangian, made positive definite.
+    free_inverse_hessian: Matrix  # Its inverse within the free directions.
+    response: _Response  # The conditions' derivative by each output's value and gradient.
 
 
-def geometry(selection: Selection, box: Box, acceptable_loss: Array) -> Geometry:
-    belief, minimum = selection.program.belief, selection.minimum
-    u, problem, n = minimum.x, belief.problem, minimum.x.size
-    m, identity = minimum.violated.size, jnp.eye(n, dtype=u.dtype)
-    weights = jnp.append(1, jnp.where(minimum.violated, 0, minimum.multipliers[:m]))
+class _Slopes(NamedTuple):
+    """The corrected model to first order, by the unscaled inputs."""
 
-    def first_order(v: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        y, jacobian = value_and_jacobian(lambda w: belief.outputs(w)[0], v)
-        slopes = plant_criteria(problem, v, y, jacobian)[1]
-        return weights @ slopes, (y, jacobian, slopes)
+    y: Outputs
+    output_jacobian: OutputJacobian
+    criteria_jacobian: CriteriaJacobian
 
-    hessian, (y, jacobian, slopes) = jax.jacfwd(first_order, has_aux=True)(u)
 
-    def conditions(local: Array) -> Array:
-        values, slopes = plant_criteria(problem, u, local[:, 0], local[:, 1:])
-        return jnp.append(weights @ slopes * box.scale, values[1:])
+def local_geometry(selection: Selection, box: Box, acceptable_loss: Scalar) -> Geometry:
+    model, minimum = selection.program.model, selection.minimum
+    u = minimum.x
+    n_limits = minimum.violated.size
+    limit_multipliers = jnp.where(minimum.violated, 0, minimum.multipliers[:n_limits])
+    weights = jnp.append(1, limit_multipliers)
+    hessian, slopes = _lagrangian_hessian(model, u, weights)
 
-    response = jax.jacfwd(conditions)(jnp.column_stack([y, jacobian])).transpose(1, 0, 2)
-    pinned = jnp.append(jnp.arange(m) >= len(problem.names.constraints), box.lower == box.upper)
-    active = minimum.active | pinned
-    normals = jnp.where(
-        active[:, None], jnp.concatenate([slopes[1:] * box.scale[None], identity]), 0
-    )
-    duals = pseudo_inverse(normals, precision(u, 0.5) * max_norm(normals))
-    free = identity - duals @ normals
+    is_equality = jnp.arange(n_limits) >= len(model.problem.names.constraints)
+    is_always_active = jnp.append(is_equality, box.lower == box.upper)
+    active = minimum.active | is_always_active
+    identity = jnp.eye(u.size, dtype=u.dtype)
+    limit_normals = slopes.criteria_jacobian[1:] * box.scale[None]
+    normals = jnp.concatenate([limit_normals, identity])
+    normals = jnp.where(active[:, None], normals, 0)
+    release_directions = pseudo_inverse(normals, _DEPENDENT_NORMALS.of(u) * max_norm(normals))
+    free = identity - release_directions @ normals
+
     hessian *= outer(box.scale, box.scale)
-    # However flat the cost, no gain lies beyond the range.
-    hessian += 2 * curvature_lift(hessian, 2 * acceptable_loss)
-    newton = (
-        free @ inverse(free @ hessian @ free + (identity - free) * max_norm(hessian.ravel())) @ free
+    # However flat the cost, no gain lies beyond the range. At this curvature, a move across the
+    # whole range changes the cost by the acceptable loss.
+    least_curvature = 2 * acceptable_loss
+    hessian += 2 * curvature_lift(hessian, least_curvature)
+    # The other directions get a curvature of like size, only so that the matrix has an inverse.
+    filler = (identity - free) * max_norm(hessian.ravel())
+    free_inverse_hessian = free @ inverse(free @ hessian @ free + filler) @ free
+
+    bound_multipliers = minimum.multipliers[n_limits:] * box.scale
+    return Geometry(
+        multipliers=jnp.append(limit_multipliers, bound_multipliers),
+        releasable=active & ~is_always_active,
+        release_directions=release_directions,
+        free_projector=free,
+        hessian=hessian,
+        free_inverse_hessian=free_inverse_hessian,
+        response=_response(model, u, weights, slopes, box.scale),
     )
-    multipliers = jnp.append(weights[1:], minimum.multipliers[m:] * box.scale)
-    return Geometry(multipliers, active & ~pinned, duals, free, hessian, newton, response)
 
 
-class Doubts(NamedTuple):
+def _lagrangian_hessian(
+    model: CorrectedModel, u: Inputs, weights: Criteria
+) -> tuple[Matrix, _Slopes]:
+    """The Hessian of the weighted criteria by the unscaled inputs, and the slopes on the way."""
+
+    def mean_outputs(v: Inputs) -> Outputs:
+        return model.outputs(v)[0]
+
+    def gradient(v: Inputs) -> tuple[Inputs, _Slopes]:
+        y, output_jacobian = value_and_jacobian(mean_outputs, v)
+        _, criteria_jacobian = plant_criteria(model.problem, v, y, output_jacobian)
+        return weights @ criteria_jacobian, _Slopes(y, output_jacobian, criteria_jacobian)
+
+    return jax.jacfwd(gradient, has_aux=True)(u)
+
+
+def _response(
+    model: CorrectedModel, u: Inputs, weights: Criteria, slopes: _Slopes, scale: Inputs
+) -> _Response:
+    def conditions(y_and_jacobian: Matrix) -> Vector:
+        y = y_and_jacobian[:, 0]
+        output_jacobian = y_and_jacobian[:, 1:]
+        values, jacobian = plant_criteria(model.problem, u, y, output_jacobian)
+        gradient = weights @ jacobian * scale
+        return jnp.append(gradient, values[1:])
+
+    expected = jnp.column_stack([slopes.y, slopes.output_jacobian])
+    by_condition = jax.jacfwd(conditions)(expected)
+    return by_condition.transpose(1, 0, 2)
+
+
+class Indicators(NamedTuple):
     """What may be lost through each kind of uncertainty."""
 
-    slope: Array  # A: of the Lagrangian's gradient in the free directions.
-    margin: Array  # B: of the active constraints' values.
-    limit: Array  # C: of the multipliers' signs.
-    direction: Array  # The free direction in which the gradient is least known.
+    slope_loss: Scalar  # A
+    margin_loss: Scalar  # B
+    multiplier_loss: Scalar  # C
+    least_known_direction: Inputs  # The free direction in which the gradient is least certain.
+
+    @property
+    def total_loss(self) -> Scalar:
+        return self.slope_loss + self.margin_loss + self.multiplier_loss
 
 
-def doubts(shape: Geometry, covariance: Array, small_step: Array) -> Doubts:
-    """The indicators, given the covariance of the Lagrangian's gradient followed by the constraints."""
-    n = len(shape.free)
-    gradient, values = covariance[:n, :n], jnp.sqrt(jnp.maximum(jnp.diagonal(covariance)[n:], 0))
-    steps = shape.free * small_step[None, :]
-    variances, vectors = eigh(steps.T @ gradient @ steps)
-    # Beside the thesis's loss over one small step stands the expected loss over all the way to the optimum.
-    slope = jnp.maximum(
-        2 * jnp.sqrt(jnp.maximum(variances.max(), 0)), jnp.sum(shape.newton * gradient) / 2
+def indicators(
+    geometry: Geometry, covariance: ConditionCovariance, scaled_small_step: Inputs
+) -> Indicators:
+    n_inputs = scaled_small_step.size
+    gradient_covariance = covariance[:n_inputs, :n_inputs]
+
+    free_steps = geometry.free_projector * scaled_small_step[None, :]
+    step_variances, step_directions = eigh(free_steps.T @ gradient_covariance @ free_steps)
+    loss_over_small_step = _DEVIATIONS * _std(step_variances.max())
+    loss_to_optimum = jnp.sum(geometry.free_inverse_hessian * gradient_covariance) / 2
+    worst_step = step_directions[:, jnp.argmax(step_variances)]
+
+    limit_stds = _std(jnp.diagonal(covariance)[n_inputs:])
+    limit_prices = jnp.abs(geometry.multipliers[: limit_stds.size])
+    return Indicators(
+        slope_loss=jnp.maximum(loss_over_small_step, loss_to_optimum),
+        margin_loss=_DEVIATIONS * limit_prices @ limit_stds,
+        multiplier_loss=_multiplier_loss(geometry, gradient_covariance),
+        least_known_direction=free_steps @ worst_step,
     )
-    margin = 2 * jnp.abs(shape.multipliers[: values.size]) @ values
-    spread = jnp.sqrt(jnp.maximum(jnp.sum(shape.duals * (gradient @ shape.duals), axis=0), 0))
-    wrong_by = jnp.where(
-        shape.releasable, jnp.maximum(2 * spread - jnp.abs(shape.multipliers), 0), 0
-    )
-    gains = divide(wrong_by**2 / 2, jnp.sum(shape.duals * (shape.hessian @ shape.duals), axis=0))
-    return Doubts(slope, margin, gains.max(), steps @ vectors[:, jnp.argmax(variances)])
+
+
+def _multiplier_loss(geometry: Geometry, gradient_covariance: Matrix) -> Scalar:
+    directions = geometry.release_directions
+
+    def along_each_direction(matrix: Matrix) -> Vector:
+        return jnp.sum(directions * (matrix @ directions), axis=0)
+
+    multiplier_stds = _std(along_each_direction(gradient_covariance))
+    beyond_zero = _DEVIATIONS * multiplier_stds - jnp.abs(geometry.multipliers)
+    wrong_by = jnp.where(geometry.releasable, jnp.maximum(beyond_zero, 0), 0)
+    curvatures = along_each_direction(geometry.hessian)
+    return divide(wrong_by**2 / 2, curvatures).max()
+
+
+def _std(variance: Array) -> Array:
+    """The root of a variance that rounding may have made negative."""
+    return jnp.sqrt(jnp.maximum(variance, 0))

@@ -1,262 +1,250 @@
-"""The autopilot of chapter 6, composed of its blocks."""
+"""The autopilot of chapter 6 of Papasavvas's thesis, composed of its blocks.
+
+`absorb` takes an experiment through the monitor, the compressor and the combiner. `decide` runs the
+selector, the indicators, the designer and the control layer on the corrected model.
+"""
 
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jrto._problem._problem import criteria, replaced
+from jrto._problem._types import Criteria, Disturbances, Inputs, Outputs, Point
 from jrto.kernels._gp._kernel import SEARD
 from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._linalg._small import all_finite, project
 from jrto.kernels._solvers._box import Box
-from jrto.kernels._solvers._sqp import is_solved
-from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import choose, update_if
+from jrto.kernels._types import Count, Flag, Mask, Scalar, Vector
 
 from . import _compressor as compressor
 from . import _monitor as monitor
-from ._advice import Advice, Reason
-from ._combiner import Belief, combine, mismatch, refit
-from ._control import region
+from ._advice import Advice, Forecast, advice_for
+from ._combiner import CorrectedModel, Mismatch, combine, measured_mismatch, refit
+from ._control import valid_region
 from ._core import Core, Experiment, Verdict
-from ._designer import cost_change, covariance_now, design
-from ._indicators import doubts, geometry
+from ._decision import assess_move, choose_reason, keeps_present_input, needs_design
+from ._designer import condition_covariance, design, saving_variance
+from ._indicators import indicators, local_geometry
 from ._selector import select, sensitivity
+from ._types import Alarms, GpPoint, Lengthscales, VerdictCode
+
+_FIRST_FIT = 3  # Fewer experiments say nothing of the length scales.
+_FIT_INTERVAL_DIVISOR = (
+    5  # A fit is costly, so the next waits until the data have grown by a fifth.
+)
+_MODEL_ERROR_DEVIATIONS = 2  # The model's error is so many standard deviations of the prior.
 
 
-class Knowledge(NamedTuple):
+class LearningState(NamedTuple):
+    """All that the autopilot has learnt. Stored sweeps hold the names and order of these fields."""
+
     database: compressor.Database
-    processes: GaussianProcess
-    u: Array  # The inputs last applied.
-    noise: Array  # The last experiment's variances.
-    alarms: Array  # Their signs, by output, while the last experiment is suspect.
-    tests: Array
-    accepted: Array  # Experiments since the data last expired.
-    next_fit: Array
+    processes: GaussianProcess  # Conditioned on that database.
+    u: Inputs  # The inputs last applied.
+    noise: Outputs  # The last experiment's variances.
+    alarms: Alarms  # Zero unless the last experiment is suspect.
+    tests: Count  # How many experiments the monitor has tested.
+    accepted: Count  # How many have entered the database since the data last expired.
+    next_fit: Count  # At how many of those to refit the length scales.
 
 
-class Learning(Core):
-    start: Array
-    variances: Array
-    lengthscales: Array  # By output; with a last column for time if the plant drifts.
-    hard: Array
-    acceptable_loss: Array
-    small_step: Array
-    has_start: Array
-    validates: Array
+class Learning(Core[LearningState]):
+    """The logic of `Autopilot`, whose arguments explain the settings."""
+
+    start: Inputs
+    variances: Outputs  # Of the GPs' priors, as first given.
+    lengthscales: Lengthscales  # As first given, with a last column for time if the plant drifts.
+    hard: Mask
+    acceptable_loss: Scalar
+    small_step: Inputs
+    has_start: Flag  # Whether the user gave `start`, and so knows that it is safe.
+    validates: Flag
     capacity: int = eqx.field(static=True)
     refits: bool = eqx.field(static=True)
     remembers: ClassVar[bool] = True
 
     @property
     def drifts(self) -> bool:
-        return self.lengthscales.shape[1] > self.start.size + self.problem.disturbances.size
+        x_size = self.start.size + self.problem.disturbances.size
+        return self.lengthscales.shape[1] > x_size
 
-    def blank(self) -> Knowledge:
+    def blank(self) -> LearningState:
         database = compressor.empty(self.capacity, self.variances.size, self.lengthscales[0])
-        processes, none = (
-            combine(database, jax.vmap(SEARD)(self.variances, self.lengthscales)),
-            jnp.int32(0),
-        )
-        return Knowledge(
-            database,
-            processes,
-            self.start,
-            self.variances,
-            0 * self.variances,
-            none,
-            none,
-            jnp.int32(3),
+        kernels = jax.vmap(SEARD)(self.variances, self.lengthscales)
+        zero = jnp.int32(0)
+        return LearningState(
+            database=database,
+            processes=combine(database, kernels),
+            u=self.start,
+            noise=self.variances,
+            alarms=0 * self.variances,
+            tests=zero,
+            accepted=zero,
+            next_fit=jnp.int32(_FIRST_FIT),
         )
 
-    def adopt(self, state: Knowledge) -> Knowledge:
+    def adopt(self, state: LearningState) -> LearningState:
         return state
 
-    def size(self, state: Knowledge) -> Array:
+    def size(self, state: LearningState) -> Count:
         return state.database.used
 
-    def _clock(self, time: Array) -> Array:
-        return time[None][: int(self.drifts)]
-
-    def absorb(self, state: Knowledge, experiment: Experiment) -> tuple[Knowledge, Array]:
-        kernels, x = state.processes.kernel, jnp.append(experiment.x, self._clock(experiment.time))
-        residual, variance = mismatch(self.problem, experiment, kernels)
-        verdict, alarms = self._monitor(state, x, residual, variance)
-        changed, keeps = (
-            verdict == Verdict.CHANGED,
-            (verdict != Verdict.SUSPECT) & all_finite(residual),
+    def absorb(
+        self, state: LearningState, experiment: Experiment
+    ) -> tuple[LearningState, VerdictCode]:
+        point = jnp.append(experiment.x, self._time_entries(experiment.time))
+        mismatch = measured_mismatch(self.problem, experiment, point, state.processes.kernel)
+        threshold = monitor.alarm_threshold(state.tests, mismatch.value.size, point.dtype)
+        alarms = monitor.gp_alarms(
+            state.processes, state.database, mismatch, threshold, has_data=state.accepted > 0
         )
-
-        def learn(old: Knowledge) -> Knowledge:
-            fresh = compressor.empty(self.capacity, residual.size, x)
-            database, accepted = (
-                choose(changed, fresh, old.database),
-                jnp.where(changed, 0, old.accepted) + 1,
-            )
-            # A mismatch beyond the stated error shows that the error is larger.
-            prior = jax.vmap(SEARD)(
-                jnp.maximum(kernels.variance, residual**2 / 4),
-                choose(changed, self.lengthscales, kernels.lengthscales),
-            )
-            ages = (
-                (x[-1] - database.clusters.high[0, :, -1]) / self.lengthscales[0, -1] * self.drifts
-            )
-            database = compressor.add(
-                database, compressor.single(x, residual, variance), prior, jnp.exp(-(ages**2) / 2)
-            )
-            next_fit = jnp.where(changed, 3, old.next_fit)
-            if self.refits:
-                prior = update_if(
-                    accepted >= next_fit, lambda k: refit(database, k, self.lengthscales), prior
-                )
-            next_fit = jnp.where(accepted >= next_fit, accepted + 1 + accepted // 5, next_fit)
-            return old._replace(
-                database=database,
-                processes=combine(database, prior),
-                accepted=accepted,
-                next_fit=next_fit,
-            )
-
-        u = experiment.x[: self.start.size]
+        verdict, unconfirmed_alarms = monitor.judge(alarms, state.alarms)
         state = state._replace(
-            u=u, noise=jnp.nan_to_num(variance), alarms=alarms, tests=state.tests + 1
+            u=experiment.x[: self.start.size],
+            noise=jnp.nan_to_num(mismatch.variance),
+            alarms=unconfirmed_alarms,
+            tests=state.tests + 1,
         )
-        return update_if(keeps, learn, state), verdict
+        plant_changed = verdict == Verdict.CHANGED
+        is_usable = (verdict != Verdict.SUSPECT) & all_finite(mismatch.value)
+        state = update_if(is_usable, lambda old: self._learn(old, mismatch, plant_changed), state)
+        return state, verdict
 
-    def _monitor(
-        self, state: Knowledge, x: Array, residual: Array, variance: Array
-    ) -> tuple[Array, Array]:
-        limit = monitor.threshold(((state.tests + 1) * residual.size).astype(x.dtype))
-        scores = jnp.where(
-            state.accepted > 0, monitor.surprise(state.processes, x, residual, variance), 0
-        )
+    def _learn(self, state: LearningState, mismatch: Mismatch, changed: Flag) -> LearningState:
+        """The state with one more experiment, or with only that one if the plant has changed."""
+        old_kernels = state.processes.kernel
+        empty = compressor.empty(self.capacity, mismatch.value.size, mismatch.point)
+        database = choose(changed, empty, state.database)
+        lengthscales = choose(changed, self.lengthscales, old_kernels.lengthscales)
+        accepted = jnp.where(changed, 0, state.accepted) + 1
+        next_fit = jnp.where(changed, _FIRST_FIT, state.next_fit)
 
-        def second_opinion(scores: Array) -> Array:
-            """Away from the data, a surprise may only mean that the length scales are too long."""
-            kernels = state.processes.kernel
-            rougher = combine(
-                state.database, jax.vmap(SEARD)(kernels.variance, 0.6 * kernels.lengthscales)
+        # A mismatch beyond the stated error shows that the error is larger.
+        variances_shown = mismatch.value**2 / _MODEL_ERROR_DEVIATIONS**2
+        variances = jnp.maximum(old_kernels.variance, variances_shown)
+        kernels = jax.vmap(SEARD)(variances, lengthscales)
+
+        cluster = compressor.single(mismatch.point, mismatch.value, mismatch.variance)
+        relevance = self._relevance(database, mismatch.point)
+        database = compressor.add(database, cluster, kernels, relevance)
+
+        fit_is_due = accepted >= next_fit
+        if self.refits:
+            kernels = update_if(
+                fit_is_due, lambda old: refit(database, old, self.lengthscales), kernels
             )
-            return jnp.sign(scores) * jnp.minimum(
-                jnp.abs(scores), jnp.abs(monitor.surprise(rougher, x, residual, variance))
-            )
-
-        scores = update_if(jnp.any(jnp.abs(scores) > limit), second_opinion, scores)
-        alarms = jnp.where(jnp.abs(scores) > limit, jnp.sign(scores), 0)
-        verdict = monitor.judge(alarms, state.alarms)
-        return verdict, jnp.where(verdict == Verdict.SUSPECT, alarms, 0)
-
-    def _belief(self, state: Knowledge, disturbances: Array, time: Array) -> Belief:
-        return Belief(
-            replaced(self.problem, disturbances=disturbances), state.processes, self._clock(time)
+        following_fit = accepted + 1 + accepted // _FIT_INTERVAL_DIVISOR
+        return state._replace(
+            database=database,
+            processes=combine(database, kernels),
+            accepted=accepted,
+            next_fit=jnp.where(fit_is_due, following_fit, next_fit),
         )
 
-    def predict(self, state: Knowledge, x: Array, time: Array) -> tuple[Array, Array]:
-        mean, variance = self._belief(state, x[self.start.size :], time).outputs(
-            x[: self.start.size]
+    def _relevance(self, database: compressor.Database, point: GpPoint) -> Vector:
+        """For each cluster, the correlation in time of its latest data with the present."""
+        now = point[-1]
+        latest = database.clusters.high[0, :, -1]
+        drift_time = self.lengthscales[0, -1]
+        # Without drift the last entry is not the time, and nothing ages.
+        ages = (now - latest) / drift_time * self.drifts
+        return jnp.exp(-(ages**2) / 2)
+
+    def _time_entries(self, time: Scalar) -> Vector:
+        """What follows `x` in the GPs' inputs."""
+        count = 1 if self.drifts else 0
+        return time[None][:count]
+
+    def _corrected_model(
+        self, state: LearningState, disturbances: Disturbances, time: Scalar
+    ) -> CorrectedModel:
+        return CorrectedModel(
+            problem=replaced(self.problem, disturbances=disturbances),
+            processes=state.processes,
+            time=self._time_entries(time),
         )
+
+    def predict(self, state: LearningState, x: Point, time: Scalar) -> tuple[Outputs, Outputs]:
+        n_inputs = self.start.size
+        model = self._corrected_model(state, x[n_inputs:], time)
+        mean, variance = model.outputs(x[:n_inputs])
         return mean, jnp.sqrt(variance)
 
-    def decide(self, state: Knowledge, disturbances: Array, time: Array) -> Advice:
-        belief, acceptable = self._belief(state, disturbances, time), self.acceptable_loss
-        box, small_step = (
-            Box(self.problem.lower, self.problem.upper, self.scale),
-            self.small_step / self.scale,
-        )
-        last = project(state.u, box.lower, box.upper)
-        selection = select(belief, self.hard, last, box)
-        target, status = selection.minimum.x, selection.minimum.status
-        shape = geometry(selection, box, acceptable)
-        covariance = covariance_now(belief, shape, target)
-        doubt = doubts(shape, covariance, small_step)
+    def decide(self, state: LearningState, disturbances: Disturbances, time: Scalar) -> Advice:
+        model = self._corrected_model(state, disturbances, time)
+        box = Box(self.problem.lower, self.problem.upper, self.scale)
+        present = project(state.u, box.lower, box.upper)
+        selection = select(model, self.hard, present, box)
+        selected = selection.minimum.x
 
-        values, spread = belief.criteria(last)
-        is_equality = jnp.arange(values.size - 1) >= self.hard.size
-        excess = jnp.where(
-            is_equality, jnp.abs(values[1:]), (values + selection.program.deviations * spread)[1:]
+        scaled_small_step = self.small_step / self.scale
+        geometry = local_geometry(selection, box, self.acceptable_loss)
+        covariance = condition_covariance(model, geometry, selected)
+        losses = indicators(geometry, covariance, scaled_small_step)
+        move = assess_move(
+            selection,
+            applied=state.u,
+            present=present,
+            small_step=self.small_step,
+            acceptable_loss=self.acceptable_loss,
         )
-        # A move too small to matter is not worth disturbing the plant for.
-        content = (values[0] - selection.minimum.values[0] <= acceptable / 2) & jnp.all(
-            excess <= spread[1:] / 4
-        )
-        content |= jnp.all(jnp.abs(target - last) <= 0.1 * self.small_step)
-        widths = compressor.WIDTH * state.processes.kernel.lengthscales[:, : last.size].min(axis=0)
-        near = jnp.all(jnp.abs(target - last) <= widths / 2)
-        content &= jnp.all(last == state.u)
-        unsure = self.validates & (
-            (doubt.slope + doubt.margin > acceptable) | (doubt.limit > acceptable)
-        )
-        no_data = state.tests == 0
-        reason = first_status(
-            (no_data & self.has_start, Reason.START),
-            (jnp.any(state.alarms != 0), Reason.SURPRISE),
-            (~is_solved(status) & jnp.all(target == last), Reason.NO_SOLUTION),
-            (no_data, jnp.where(selection.is_safe, Reason.BETTER, Reason.NOTHING_SAFE_YET)),
-            (near & unsure & (doubt.limit > acceptable), Reason.DOUBTFUL_LIMIT),
-            (
-                near & unsure,
-                jnp.where(
-                    doubt.slope > doubt.margin, Reason.DOUBTFUL_SLOPE, Reason.DOUBTFUL_MARGIN
-                ),
-            ),
-            ((status == Status.INFEASIBLE) & content, Reason.INFEASIBLE),
-            (~selection.is_safe, Reason.TOWARD_FEASIBILITY),
-            (
-                (content | near) & ~unsure,
-                jnp.where(self.validates, Reason.OPTIMAL, Reason.UNVALIDATED),
-            ),
-            otherwise=Reason.BETTER,
-        )
-        stays = (
-            (reason == Reason.START)
-            | (reason == Reason.SURPRISE)
-            | ((reason >= Reason.OPTIMAL) & content)
-        )
-        probes = (reason >= Reason.DOUBTFUL_LIMIT) & (reason < Reason.OPTIMAL)
-        u = jnp.where(stays, last, target)
-        u = update_if(
-            probes, lambda _: design(selection, shape, covariance, box, small_step, state.noise), u
-        )
-        gain = sensitivity(selection, box)
-        return self._advice(
-            belief, reason, u, target, last, gain, region(selection, shape, gain, box, acceptable)
+        reason = choose_reason(
+            selection,
+            move,
+            losses,
+            acceptable_loss=self.acceptable_loss,
+            validates=self.validates,
+            has_start=self.has_start,
+            no_data=state.tests == 0,
+            has_alarm=jnp.any(state.alarms != 0),
         )
 
-    def _advice(
-        self,
-        belief: Belief,
-        reason: Array,
-        u: Array,
-        target: Array,
-        last: Array,
-        gain: Array,
-        reach: Array,
-    ) -> Advice:
-        problem, rows = belief.problem, slice(1, 1 + self.hard.size)
-
-        def at(v: Array) -> tuple[Array, Array, Array]:
-            return *belief.criteria(v), jax.grad(lambda y: criteria(problem, v, y)[0])(
-                belief.outputs(v)[0]
+        def validation_experiment(_: Inputs) -> Inputs:
+            return design(
+                selection,
+                geometry,
+                covariance,
+                box=box,
+                scaled_small_step=scaled_small_step,
+                noise_variance=state.noise,
             )
 
-        values, spreads, by_output = jax.vmap(at)(jnp.stack([u, last]))
-        return Advice(
+        u = jnp.where(keeps_present_input(reason, move), present, selected)
+        u = update_if(needs_design(reason), validation_experiment, u)
+        gain = sensitivity(selection, box)
+        return advice_for(
+            model.problem,
+            reason,
             u=u,
-            optimum=target,
-            cost=values[0, 0],
-            cost_std=spreads[0, 0],
-            constraints=values[0, rows] - (0 if problem.backoff is None else problem.backoff),
-            constraints_std=spreads[0, rows],
-            saving=values[1, 0] - values[0, 0],
-            saving_std=jnp.sqrt(cost_change(belief, u, last, (by_output[0], by_output[1]))),
+            optimum=selected,
+            forecast=_forecast(model, u, present),
             gain=gain,
-            disturbances=problem.disturbances,
-            region=reach,
-            _reason=reason,
-            _lower=problem.lower,
-            _upper=problem.upper,
-            _names=problem.names,
+            region=valid_region(selection, geometry, gain, box, self.acceptable_loss),
         )
+
+
+def _forecast(model: CorrectedModel, u: Inputs, present: Inputs) -> Forecast:
+    problem = model.problem
+
+    def predict_at(v: Inputs) -> tuple[Criteria, Criteria, Outputs]:
+        values, stds = model.criteria(v)
+        mean, _ = model.outputs(v)
+        cost_slopes = jax.grad(lambda y: criteria(problem, v, y)[0])(mean)
+        return values, stds, cost_slopes
+
+    # Row 0 is at the advised input, and row 1 at the present one.
+    values, stds, cost_slopes = jax.vmap(predict_at)(jnp.stack([u, present]))
+    cost, present_cost = values[0, 0], values[1, 0]
+    constraints = slice(1, 1 + len(problem.names.constraints))
+    backoff = 0 if problem.backoff is None else problem.backoff
+    return Forecast(
+        cost=cost,
+        cost_std=stds[0, 0],
+        constraints=values[0, constraints] - backoff,
+        constraints_std=stds[0, constraints],
+        saving=present_cost - cost,
+        saving_std=jnp.sqrt(saving_variance(model, u, present, cost_slopes)),
+    )

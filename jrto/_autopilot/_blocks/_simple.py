@@ -1,303 +1,310 @@
-"""The simple autopilot of chapter 4: finite differences feed any RTO method."""
+"""The simple autopilot of chapter 4 of Papasavvas's thesis: finite differences feed any RTO method.
+
+Each iteration surveys the plant around a base input, and hands the measured outputs and gradients
+to the method, whose next input is the next base. Once that move is small, the autopilot stands by.
+It then only compares each experiment with the model as last corrected, and starts again if the
+disturbances, the inputs or the plant have changed.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jrto._corrections._structures import corrected
 from jrto._loop._method import Method, checked_tolerance
-from jrto._loop._step import State
+from jrto._loop._step import State, StepInfo
 from jrto._measuring._measurement import Errors, Measurement, value_and_jacobian
 from jrto._problem._optimum import optimum_from
 from jrto._problem._problem import Problem, criteria, point, replaced
-from jrto.kernels._linalg._dense import inverse
-from jrto.kernels._linalg._small import max_norm, norm, precision, project
+from jrto._problem._types import Criteria, Disturbances, Inputs, Outputs, Point
+from jrto.kernels._linalg._small import norm, project
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, first_status
+from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, update_if
+from jrto.kernels._types import Count, Flag, Scalar
 
 from . import _monitor as monitor
-from ._advice import Advice, Reason
+from ._advice import Advice, Forecast, Reason, advice_for, stands_by
 from ._core import Core, Experiment, Verdict
+from ._survey import Survey, begin_survey, free_inputs, measurement_at, next_probe, with_probe
+from ._types import Alarms, ReasonCode, VerdictCode
+
+# Of an output's square. Without noise, this variance keeps rounding from raising an alarm.
+_ROUNDING_VARIANCE = Tolerance(0.8)
+# The share of the model's error that returns when a disturbance moves by its tolerance, which is
+# that share of its range.
+_ERROR_PER_DISTURBANCE_TOLERANCE = 0.05
 
 
-class Survey(NamedTuple):
-    """An iteration's experiments so far: a base, then a probe for each free input. Moves are in steps."""
+class SimpleState(NamedTuple):
+    """Where the search stands. Stored sweeps hold the names and order of these fields."""
 
-    base: Experiment
-    moves: Array
-    changes: Array
-    variances: Array
-    done: Array  # By input.
-    begun: Array
-
-
-class Progress(NamedTuple):
     method: State  # Its `u` is the next base.
-    reason: Array
+    reason: ReasonCode  # For going to that base, or for standing by there.
     survey: Survey
-    anchor: Array  # Where the model was last corrected, as an `x`.
-    measured: Measurement
-    is_corrected: Array
-    u: Array  # The inputs last applied.
-    alarms: Array
-    tests: Array
+    anchor: Point  # Where the model was last corrected.
+    measured: Measurement  # What it was corrected with.
+    is_corrected: Flag  # Whether those two hold for the present plant.
+    u: Inputs  # The inputs last applied.
+    alarms: Alarms  # Zero unless the last experiment is suspect.
+    tests: Count  # How many experiments the monitor has tested.
 
 
-class Simple(Core):
+class Simple(Core[SimpleState]):
+    """The logic of `SimpleAutopilot`, whose arguments explain the settings."""
+
     method: Method
-    start: Array
-    step: Array
-    small_step: Array
-    disturbance_tolerance: Array
-    model_deviation: Array
-    acceptable_loss: Array
+    start: Inputs
+    step: Inputs
+    small_step: Inputs
+    disturbance_tolerance: Disturbances  # A larger change starts the search again.
+    model_deviation: Outputs  # The standard deviation of the model's error.
+    acceptable_loss: Scalar
 
-    @property
-    def _free(self) -> Array:
-        return self.problem.lower < self.problem.upper
-
-    def blank(self) -> Progress:
-        x, y = point(self.problem, self.start), jnp.zeros_like(self.model_deviation)
+    def blank(self) -> SimpleState:
+        x = point(self.problem, self.start)
+        y = jnp.zeros_like(self.model_deviation)
         jacobian = jnp.zeros((y.size, self.start.size), y.dtype)
-        survey = self._survey(Experiment(x, y, 0 * x, y, y[0]))._replace(begun=jnp.array(False))
-        measured, no = Measurement(y, jacobian, Errors(y, jacobian, y[0])), jnp.array(False)
-        method = self.method._start(self.problem, self.start)
-        return Progress(
-            method, jnp.int32(Reason.START), survey, x, measured, no, self.start, y, jnp.int32(0)
+        zero, no = y[0], jnp.array(False)
+        placeholder = Experiment(x=x, y=y, x_variance=0 * x, y_variance=y, time=zero)
+        errors = Errors(y=y, jacobian=jacobian, bias=zero)
+        return SimpleState(
+            method=self.method._start(self.problem, self.start),
+            reason=jnp.int32(Reason.START),
+            survey=begin_survey(self.problem, placeholder)._replace(begun=no),
+            anchor=x,
+            measured=Measurement(y=y, jacobian=jacobian, errors=errors),
+            is_corrected=no,
+            u=self.start,
+            alarms=y,
+            tests=jnp.int32(0),
         )
 
-    def _survey(self, base: Experiment) -> Survey:
-        rows = jnp.zeros((self.start.size, base.y.size), base.y.dtype)
-        return Survey(
-            base,
-            jnp.eye(self.start.size, dtype=rows.dtype),
-            rows,
-            rows,
-            ~self._free,
-            jnp.array(True),
-        )
-
-    def _restarted(self, state: Progress, u: Array, reason: Reason) -> Progress:
-        method = self.method._start(
-            self.problem, project(u, self.problem.lower, self.problem.upper)
-        )
-        survey = state.survey._replace(begun=jnp.array(False))
-        return state._replace(
-            method=method, reason=jnp.int32(reason), survey=survey, alarms=0 * state.alarms
-        )
-
-    def adopt(self, state: Progress) -> Progress:
+    def adopt(self, state: SimpleState) -> SimpleState:
         return self._restarted(state, state.u, Reason.RESTART)
 
-    def size(self, state: Progress) -> Array:
-        return state.survey.begun * (1 + jnp.sum(state.survey.done & self._free, dtype=jnp.int32))
+    def size(self, state: SimpleState) -> Count:
+        survey = state.survey
+        n_probes = jnp.sum(survey.done & free_inputs(self.problem), dtype=jnp.int32)
+        return survey.begun * (1 + n_probes)
 
-    def _at(self, x: Array) -> Problem:
-        return replaced(self.problem, disturbances=x[self.start.size :])
-
-    def emergency(self, state: Progress, experiment: Experiment) -> Progress:
+    def emergency(self, state: SimpleState, experiment: Experiment) -> SimpleState:
         """Shifts the model to one measurement, steady or not, and heads for its optimum."""
-        problem, u = self._at(experiment.x), experiment.x[: self.start.size]
-        slopes = value_and_jacobian(lambda v: problem.model(point(problem, v)), u)[1]
-        measured = Measurement(
-            experiment.y,
-            slopes,
-            Errors(jnp.sqrt(experiment.y_variance), 0 * slopes, state.measured.y[0] * 0),
-        )
-        best = optimum_from(
-            corrected(problem, "I", u, measured, self.scale)[0],
-            project(u, problem.lower, problem.upper),
-        )
-        state = self._restarted(
-            state, jnp.where(is_solved(best.status), best.u, u), Reason.EMERGENCY
-        )
-        return state._replace(
-            anchor=experiment.x, measured=measured, is_corrected=jnp.array(True), u=u
-        )
+        problem = self._problem_at(experiment.x)
+        u = experiment.x[: self.start.size]
 
-    def _moved(self, x: Array, reference: Array) -> Array:
-        return jnp.any(jnp.abs(x - reference)[self.start.size :] > self.disturbance_tolerance)
+        def modelled(v: Inputs) -> Outputs:
+            return problem.model(point(problem, v))
 
-    def absorb(self, state: Progress, experiment: Experiment) -> tuple[Progress, Array]:
-        x, n = experiment.x, self.start.size
-        standing = state.reason >= Reason.OPTIMAL
-        disturbed = state.is_corrected & self._moved(x, state.anchor)
-        mean, deviation = self.predict(state, x, experiment.time)
-        scores = (experiment.y - mean) / jnp.sqrt(
-            deviation**2 + experiment.y_variance + precision(x, 0.8) * mean**2
-        )
-        limit = monitor.threshold(((state.tests + 1) * scores.size).astype(x.dtype))
-        alarms = jnp.where(standing & ~disturbed & (jnp.abs(scores) > limit), jnp.sign(scores), 0)
-        verdict = monitor.judge(alarms, state.alarms)
-        state = state._replace(
-            u=x[:n], tests=state.tests + 1, alarms=jnp.where(verdict == Verdict.SUSPECT, alarms, 0)
-        )
-
-        elsewhere = standing & jnp.any(
-            jnp.abs(x[:n] - state.method.u) > jnp.maximum(self.step, self.small_step)
-        )
-        restart = disturbed | elsewhere | (verdict == Verdict.CHANGED)
-        state = choose(
-            restart,
-            self._restarted(state, x[:n], Reason.RESTART)._replace(is_corrected=jnp.array(False)),
-            state,
-        )
-        active = restart | ~standing
-        state = state._replace(
-            survey=choose(active, self._record(state.survey, experiment), state.survey)
-        )
-        return update_if(active & state.survey.done.all(), self._iterate, state), verdict
-
-    def _record(self, survey: Survey, experiment: Experiment) -> Survey:
-        """The survey with this experiment as its next probe, or as a new base if it is no use as a probe."""
-        n, base = self.start.size, survey.base
-        move = jnp.where(self._free, (experiment.x - base.x)[:n] / self.step, 0)
-        slot = jnp.argmin(survey.done)
-        # The model makes up for a small change in the disturbances.
-        drift = self.problem.model(experiment.x) - self.problem.model(
-            jnp.append(experiment.x[:n], base.x[n:])
-        )
-        probed = survey._replace(
-            moves=survey.moves.at[slot].set(move),
-            changes=survey.changes.at[slot].set(experiment.y - drift - base.y),
-            variances=survey.variances.at[slot].set(experiment.y_variance),
-            done=survey.done.at[slot].set(True),
-        )
-        fresh = jnp.abs(move @ inverse(survey.moves)[:, slot]) > 0.2
-        usable = survey.begun & fresh & (max_norm(move) < 5) & ~self._moved(experiment.x, base.x)
-        return choose(usable, probed, self._survey(experiment))
-
-    def _iterate(self, state: Progress) -> Progress:
-        survey, base = state.survey, state.survey.base
-        problem, applied = self._at(base.x), base.x[: self.start.size]
-        weights = inverse(survey.moves) / self.step[:, None]
-        jacobian = (weights @ survey.changes).T
-        spread = (
-            weights**2 @ survey.variances
-            + weights.sum(axis=1)[:, None] ** 2 * base.y_variance[None]
-        )
-        u = project(applied, problem.lower, problem.upper)
+        # With the model's own slopes as the plant's, the correction is a plain offset.
+        _, slopes = value_and_jacobian(modelled, u)
         errors = Errors(
-            jnp.sqrt(base.y_variance), jnp.sqrt(spread.T), 2 * max_norm(self.step / self.scale)
+            y=jnp.sqrt(experiment.y_variance),
+            jacobian=0 * slopes,
+            bias=state.measured.y[0] * 0,
         )
-        measured = Measurement(base.y + jacobian @ (u - applied), jacobian, errors)
-        method, info = self.method._advance(
-            problem,
-            dataclasses.replace(state.method, u=u),
-            measured,
-            checked_tolerance(problem, None),
+        measured = Measurement(y=experiment.y, jacobian=slopes, errors=errors)
+        shifted, _ = corrected(problem, "I", u, measured, self.scale)
+        best = optimum_from(shifted, self._within_bounds(u))
+        target = jnp.where(is_solved(best.status), best.u, u)
+        return self._restarted(state, target, Reason.EMERGENCY)._replace(
+            anchor=experiment.x,
+            measured=measured,
+            is_corrected=jnp.array(True),
+            u=u,
         )
 
-        following = project(method.u, problem.lower, problem.upper)
-        values, slopes = value_and_jacobian(
-            lambda v: criteria(problem, v, measured.y + jacobian @ (v - u)), u
-        )
+    def absorb(self, state: SimpleState, experiment: Experiment) -> tuple[SimpleState, VerdictCode]:
+        u = experiment.x[: self.start.size]
+        standing_by = stands_by(state.reason)
+        disturbed = state.is_corrected & self._disturbances_differ(experiment.x, state.anchor)
+        alarms = self._alarms(state, experiment, is_monitored=standing_by & ~disturbed)
+        verdict, unconfirmed_alarms = monitor.judge(alarms, state.alarms)
+        state = state._replace(u=u, tests=state.tests + 1, alarms=unconfirmed_alarms)
+
+        allowed_offset = jnp.maximum(self.step, self.small_step)
+        offset = jnp.abs(u - state.method.u)
+        was_moved = standing_by & jnp.any(offset > allowed_offset)
+        plant_changed = verdict == Verdict.CHANGED
+        restarts = disturbed | was_moved | plant_changed
+        restarted = self._restarted(state, u, Reason.RESTART)
+        restarted = restarted._replace(is_corrected=jnp.array(False))
+        state = choose(restarts, restarted, state)
+
+        is_searching = restarts | ~standing_by
+        recorded = self._recorded(state.survey, experiment)
+        survey = choose(is_searching, recorded, state.survey)
+        state = state._replace(survey=survey)
+        survey_is_finished = is_searching & survey.done.all()
+        return update_if(survey_is_finished, self._iterate, state), verdict
+
+    def _alarms(self, state: SimpleState, experiment: Experiment, is_monitored: Flag) -> Alarms:
+        x = experiment.x
+        mean, std = self.predict(state, x, experiment.time)
+        rounding = _ROUNDING_VARIANCE.of(x) * mean**2
+        variance = std**2 + experiment.y_variance + rounding
+        scores = (experiment.y - mean) / jnp.sqrt(variance)
+        threshold = monitor.alarm_threshold(state.tests, scores.size, x.dtype)
+        is_raised = is_monitored & (jnp.abs(scores) > threshold)
+        return jnp.where(is_raised, jnp.sign(scores), 0)
+
+    def _recorded(self, survey: Survey, experiment: Experiment) -> Survey:
+        """The survey with this experiment as its next probe, or else as the base of a new one."""
+        probed, move_suits = with_probe(self.problem, survey, experiment, self.step)
+        disturbed = self._disturbances_differ(experiment.x, survey.base.x)
+        is_probe = survey.begun & move_suits & ~disturbed
+        return choose(is_probe, probed, begin_survey(self.problem, experiment))
+
+    def _iterate(self, state: SimpleState) -> SimpleState:
+        """Lets the method take one step from a finished survey."""
+        survey = state.survey
+        problem = self._problem_at(survey.base.x)
+        applied = survey.base.x[: self.start.size]
+        u = self._within_bounds(applied)
+        measured = measurement_at(u, survey, self.step, self.scale)
+        at_base = dataclasses.replace(state.method, u=u)
+        tol = checked_tolerance(problem, None)
+        advanced, info = self.method._advance(problem, at_base, measured, tol)
+
+        following = self._within_bounds(advanced.u)
         # The filtered step may be short while the target is far, so both must be near.
-        near = jnp.all(
-            jnp.maximum(jnp.abs(following - u), jnp.abs(info.target - u)) <= self.small_step
-        )
-        slack = jnp.abs(slopes[1:]) @ self.small_step
-        feasible = jnp.all(
-            jnp.where(
-                jnp.arange(slack.size) < len(problem.names.constraints),
-                values[1:],
-                jnp.abs(values[1:]),
-            )
-            <= slack
-        )
-        near |= feasible & (jnp.abs(slopes[0] @ (info.target - u)) < self.acceptable_loss)
-        running = info.status == Status.RUNNING
-        reason = first_status(
-            (
-                (info.status == Status.NONFINITE) | (info.status == Status.SOLVER_FAILED),
-                Reason.NO_SOLUTION,
-            ),
-            (running & ~near, jnp.where(info.infeasible, Reason.TOWARD_FEASIBILITY, Reason.BETTER)),
-            (info.infeasible, Reason.INFEASIBLE),
-            (jnp.any(info.inconsistency > 0), Reason.INCONSISTENT),
-            otherwise=Reason.OPTIMAL if self.method._finds_optimum else Reason.UNVALIDATED,
-        )
-        method = dataclasses.replace(method, u=jnp.where(reason >= Reason.OPTIMAL, u, following))
-        survey = survey._replace(begun=jnp.array(False), done=~self._free)
+        to_following = jnp.abs(following - u)
+        to_target = jnp.abs(info.target - u)
+        is_near = jnp.all(jnp.maximum(to_following, to_target) <= self.small_step)
+        gains_little = self._gains_little(problem, measured, u, info.target)
+        reason = self._reason_after(info, has_settled=is_near | gains_little)
+        next_base = jnp.where(stands_by(reason), u, following)
         return state._replace(
-            method=method,
+            method=dataclasses.replace(advanced, u=next_base),
             reason=reason,
-            survey=survey,
+            survey=survey._replace(begun=jnp.array(False), done=~free_inputs(problem)),
             anchor=point(problem, u),
             measured=measured,
             is_corrected=jnp.array(True),
         )
 
-    def predict(self, state: Progress, x: Array, time: Array) -> tuple[Array, Array]:
-        """The model, corrected to first order. The band is the noise's, plus a share of the model's error."""
-        n, errors = self.start.size, state.measured.errors
-        assert errors is not None
-        model = corrected(
-            self._at(state.anchor), "I", state.anchor[:n], state.measured, self.scale
-        )[0].model
-        move = x[:n] - state.anchor[:n]
-        far = jnp.minimum(
-            norm(move / self.scale) ** 2
-            + 0.05 * norm((x - state.anchor)[n:] / self.disturbance_tolerance),
-            1,
-        )
-        deviation = jnp.sqrt(
-            errors.y**2 + errors.jacobian**2 @ move**2 + (far * self.model_deviation) ** 2
-        )
-        return choose(
-            state.is_corrected, (model(x), deviation), (self.problem.model(x), self.model_deviation)
+    def _gains_little(
+        self, problem: Problem, measured: Measurement, u: Inputs, target: Inputs
+    ) -> Flag:
+        """Whether `u` meets the limits, and the target would gain less than the acceptable loss."""
+
+        def linearised_criteria(v: Inputs) -> Criteria:
+            y = measured.y + measured.jacobian @ (v - u)
+            return criteria(problem, v, y)
+
+        values, jacobian = value_and_jacobian(linearised_criteria, u)
+        limits = values[1:]
+        is_inequality = jnp.arange(limits.size) < len(problem.names.constraints)
+        violations = jnp.where(is_inequality, limits, jnp.abs(limits))
+        # A limit may be missed by as much as it changes over a small step.
+        tolerances = jnp.abs(jacobian[1:]) @ self.small_step
+        is_feasible = jnp.all(violations <= tolerances)
+        cost_change = jacobian[0] @ (target - u)
+        return is_feasible & (jnp.abs(cost_change) < self.acceptable_loss)
+
+    def _reason_after(self, info: StepInfo, has_settled: Flag) -> ReasonCode:
+        failed = (info.status == Status.NONFINITE) | (info.status == Status.SOLVER_FAILED)
+        moves_on = (info.status == Status.RUNNING) & ~has_settled
+        move = jnp.where(info.infeasible, Reason.TOWARD_FEASIBILITY, Reason.BETTER)
+        return first_status(
+            (failed, Reason.NO_SOLUTION),
+            (moves_on, move),
+            (info.infeasible, Reason.INFEASIBLE),
+            (jnp.any(info.inconsistency > 0), Reason.INCONSISTENT),
+            otherwise=Reason.OPTIMAL if self.method._finds_optimum else Reason.UNVALIDATED,
         )
 
-    def decide(self, state: Progress, disturbances: Array, time: Array) -> Advice:
-        problem, survey, n = (
-            replaced(self.problem, disturbances=disturbances),
-            state.survey,
-            self.start.size,
-        )
-        base = project(survey.base.x[:n], problem.lower, problem.upper)
-        step = jnp.where(base + self.step <= problem.upper, self.step, -self.step)
-        probe = project(
-            base + jnp.where(jnp.arange(n) == jnp.argmin(survey.done), step, 0),
-            problem.lower,
-            problem.upper,
-        )
-        standing = state.reason >= Reason.OPTIMAL
+    def predict(self, state: SimpleState, x: Point, time: Scalar) -> tuple[Outputs, Outputs]:
+        """The model, corrected to first order at the anchor.
+
+        The standard deviation is that of the measurement, plus a share of the model's error that
+        grows with the distance from the anchor.
+        """
+        n_inputs = self.start.size
+        errors = state.measured.errors
+        assert errors is not None
+        anchor_u = state.anchor[:n_inputs]
+        problem = self._problem_at(state.anchor)
+        corrected_problem, _ = corrected(problem, "I", anchor_u, state.measured, self.scale)
+
+        move = x[:n_inputs] - anchor_u
+        disturbance_change = (x - state.anchor)[n_inputs:]
+        # The correction is of first order in the inputs, but of none in the disturbances.
+        share_by_inputs = norm(move / self.scale) ** 2
+        tolerances_moved = norm(disturbance_change / self.disturbance_tolerance)
+        share_by_disturbances = _ERROR_PER_DISTURBANCE_TOLERANCE * tolerances_moved
+        error_share = jnp.minimum(share_by_inputs + share_by_disturbances, 1)
+        noise_variance = errors.y**2 + errors.jacobian**2 @ move**2
+        model_std = error_share * self.model_deviation
+        std = jnp.sqrt(noise_variance + model_std**2)
+
+        with_correction = corrected_problem.model(x), std
+        without_correction = self.problem.model(x), self.model_deviation
+        return choose(state.is_corrected, with_correction, without_correction)
+
+    def decide(self, state: SimpleState, disturbances: Disturbances, time: Scalar) -> Advice:
+        problem = replaced(self.problem, disturbances=disturbances)
+        n_inputs = self.start.size
+        survey = state.survey
+        base = self._within_bounds(survey.base.x[:n_inputs])
+        disturbed = self._disturbances_differ(point(problem, base), state.anchor)
         reason = first_status(
             (jnp.any(state.alarms != 0), Reason.SURPRISE),
-            (standing & self._moved(point(problem, base), state.anchor), Reason.RESTART),
+            (stands_by(state.reason) & disturbed, Reason.RESTART),
             (survey.begun, Reason.PROBE),
             otherwise=state.reason,
         )
+        probe = next_probe(problem, survey, base, self.step)
         u = jnp.where(reason == Reason.PROBE, probe, state.method.u)
-
-        def forecast(v: Array) -> tuple[Array, Array]:
-            y, deviation = self.predict(state, point(problem, v), time)
-            values, by_output = value_and_jacobian(
-                lambda y: criteria(replaced(problem, backoff=None), v, y), y
-            )
-            return values, norm(by_output * deviation[None, :])
-
-        (values, spread), (before, spread_before) = forecast(u), forecast(state.u)
-        rows = slice(1, 1 + len(problem.names.constraints))
-        return Advice(
+        tolerance_used = jnp.abs(disturbances - state.anchor[n_inputs:])
+        return advice_for(
+            problem,
+            reason,
             u=u,
             optimum=state.method.u,
-            cost=values[0],
-            cost_std=spread[0],
-            constraints=values[rows],
-            constraints_std=spread[rows],
-            saving=before[0] - values[0],
-            saving_std=jnp.where(jnp.all(u == state.u), 0, jnp.hypot(spread[0], spread_before[0])),
-            gain=jnp.zeros((n, disturbances.size), u.dtype),
-            disturbances=disturbances,
-            region=jnp.maximum(
-                self.disturbance_tolerance - jnp.abs(disturbances - state.anchor[n:]), 0
-            ),
-            _reason=reason,
-            _lower=problem.lower,
-            _upper=problem.upper,
-            _names=problem.names,
+            forecast=self._forecast(problem, state, u, time),
+            gain=jnp.zeros((n_inputs, disturbances.size), u.dtype),
+            region=jnp.maximum(self.disturbance_tolerance - tolerance_used, 0),
         )
+
+    def _forecast(self, problem: Problem, state: SimpleState, u: Inputs, time: Scalar) -> Forecast:
+        without_backoff = replaced(problem, backoff=None)
+
+        def predict_criteria(v: Inputs) -> tuple[Criteria, Criteria]:
+            y, y_std = self.predict(state, point(problem, v), time)
+            values, by_output = value_and_jacobian(lambda y: criteria(without_backoff, v, y), y)
+            return values, norm(by_output * y_std[None, :])
+
+        values, stds = predict_criteria(u)
+        present_values, present_stds = predict_criteria(state.u)
+        constraints = slice(1, 1 + len(problem.names.constraints))
+        stays = jnp.all(u == state.u)
+        return Forecast(
+            cost=values[0],
+            cost_std=stds[0],
+            constraints=values[constraints],
+            constraints_std=stds[constraints],
+            saving=present_values[0] - values[0],
+            saving_std=jnp.where(stays, 0, jnp.hypot(stds[0], present_stds[0])),
+        )
+
+    def _restarted(self, state: SimpleState, u: Inputs, reason: Reason) -> SimpleState:
+        return state._replace(
+            method=self.method._start(self.problem, self._within_bounds(u)),
+            reason=jnp.int32(reason),
+            survey=state.survey._replace(begun=jnp.array(False)),
+            alarms=0 * state.alarms,
+        )
+
+    def _problem_at(self, x: Point) -> Problem:
+        """The problem at the disturbances of `x`."""
+        return replaced(self.problem, disturbances=x[self.start.size :])
+
+    def _within_bounds(self, u: Inputs) -> Inputs:
+        return project(u, self.problem.lower, self.problem.upper)
+
+    def _disturbances_differ(self, x: Point, other: Point) -> Flag:
+        changes = jnp.abs(x - other)[self.start.size :]
+        return jnp.any(changes > self.disturbance_tolerance)
