@@ -1,139 +1,217 @@
-"""`jrto advise`"""
+"""`jrto advise`: feeds a historian's log to an autopilot, and prints where to move next."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import jrto
 from jrto._autopilot._base import AutopilotBase
 from jrto._autopilot._journal._time import as_hours
+from jrto._autopilot._signals._detector import Detection
+from jrto._problem._names import Names
 
-from ._journal import print_experiments
+from ._journal import print_experiments, table_records
 from ._loading import load_autopilot
-from ._output import print_json, print_text
+from ._output import DETAILED_FIGURE_DPI, print_json, print_text
 
-_SHOWN_PERIODS = 10
-_WIDEST_SHIFT = 26  # Hours between two zones.
+if TYPE_CHECKING:
+    import pandas
+
+_SHOWN_EXPERIMENTS = 10
+_DISTURBANCE_DIGITS = 4
+_WIDEST_ZONE_SHIFT = 26  # Hours between two zones.
+# Fewer rows after the last steady period are no transient. So many give the present disturbances.
+_TRANSIENT_ROWS = 5
+_NOT_OPERATING = "far outside the bounds, or where the model has no value"
+_ADVICE_FIELDS = (
+    "u",
+    "kind",
+    "reason",
+    "disturbances",
+    "optimum",
+    "cost",
+    "cost_std",
+    "saving",
+    "saving_std",
+    "constraints",
+    "constraints_std",
+)
+
+
+class LogOptions(NamedTuple):
+    """How to read the log: see `jrto.read_log`."""
+
+    columns: Sequence[str]  # Each is NAME=TAG.
+    date_order: str | None
+    decimal: str | None
+    timezone: str | None
+    encoding: str | None
+    sheet: str | None
 
 
 def show_advice(
     name: str,
     path: Path,
+    options: LogOptions,
+    *,
     journal: Path | None,
-    reading: dict[str, Any],
     as_json: bool,
     plot: Path | None,
 ) -> None:
-    if bad := [pair for pair in reading["columns"] if "=" not in pair]:
-        raise ValueError(f"--column needs NAME=TAG, got {bad[0]!r}")
-    reading["columns"] = dict(pair.split("=", 1) for pair in reading["columns"])
+    columns = _parse_columns(options.columns)
     with load_autopilot(name) as autopilot:
-        log = jrto.read_log(path, autopilot.problem, **reading)
+        log = jrto.read_log(
+            path,
+            autopilot.problem,
+            columns=columns,
+            date_order=options.date_order,
+            decimal=options.decimal,
+            timezone=options.timezone,
+            encoding=options.encoding,
+            sheet=options.sheet,
+        )
         if journal is not None:
             autopilot._open(journal)
-            _keep_zone(autopilot, log, reading["timezone"])
+            _check_and_record_zone(autopilot, log, options.timezone)
         notes, disturbances = _feed(autopilot, log, plot)
-        advice, table, names = (
-            autopilot.ask(disturbances),
-            autopilot.experiments(),
-            autopilot.problem.names,
-        )
+        advice = autopilot.ask(disturbances)
+        experiments = autopilot.experiments()
+        names = autopilot.problem.names
+
     if as_json:
-        fields = (
-            "u",
-            "kind",
-            "reason",
-            "disturbances",
-            "optimum",
-            "cost",
-            "cost_std",
-            "saving",
-            "saving_std",
-        )
-        print_json(
-            {key: getattr(advice, key) for key in (*fields, "constraints", "constraints_std")}
-            | {
-                "input_names": names.inputs,
-                "constraint_names": names.constraints,
-                "units": dict(names.units),
-            }
-            | {
-                "rows": len(log.time),
-                "notes": notes,
-                "experiments": table.reset_index().to_dict("records"),
-            }
-        )
-        return
+        report = {field: getattr(advice, field) for field in _ADVICE_FIELDS}
+        report |= {
+            "input_names": names.inputs,
+            "constraint_names": names.constraints,
+            "units": dict(names.units),
+            "rows": len(log.time),
+            "notes": notes,
+            "experiments": table_records(experiments),
+        }
+        print_json(report)
+    else:
+        _print_advice(advice, names, notes, experiments)
+
+
+def _parse_columns(pairs: Sequence[str]) -> dict[str, str]:
+    columns = {}
+    for pair in pairs:
+        name, equals, tag = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--column needs NAME=TAG, got {pair!r}")
+        columns[name] = tag
+    return columns
+
+
+def _print_advice(
+    advice: jrto.Advice, names: Names, notes: Sequence[str], experiments: "pandas.DataFrame"
+) -> None:
     print_text("\n".join(notes) + "\n")
-    print_experiments(table.tail(_SHOWN_PERIODS))
-    given = ", ".join(
-        names.quantity(*pair, 4)
-        for pair in zip(names.disturbances, advice.disturbances, strict=True)
-    )
-    print_text(f"\nFor {given}:" * bool(given) + f"\n{advice}")
+    print_experiments(experiments.tail(_SHOWN_EXPERIMENTS))
+    disturbances = [
+        names.quantity(name, value, _DISTURBANCE_DIGITS)
+        for name, value in zip(names.disturbances, advice.disturbances, strict=True)
+    ]
+    heading = f"\nFor {', '.join(disturbances)}:" if disturbances else ""
+    print_text(f"{heading}\n{advice}")
 
 
-def _keep_zone(autopilot: AutopilotBase, log: jrto.Log, zone: str | None) -> None:
-    """Overlaps are found by time, so in another zone old rows would pass for new ones, or new ones for old."""
-    store, (hours, dated) = autopilot._store, as_hours(log.time[0])
-    if store is None or not dated or not store.is_new("zone", {"timezone": zone}):
+def _check_and_record_zone(autopilot: AutopilotBase, log: jrto.Log, zone: str | None) -> None:
+    """Refuses a change of time zone while the log may overlap the journal's experiments.
+
+    Overlaps are found by time, so in another zone old rows would pass for new ones, or new ones
+    for old.
+    """
+    store = autopilot._store
+    log_start, is_dated = as_hours(log.time[0])
+    record = {"timezone": zone}
+    if store is None or not is_dated or not store.is_new("zone", record):
         return
-    ends = [
+
+    period_ends = [
         float(step.experiment.time)
         for step in store.steps
         if step.experiment and step.start is not None
     ]
-    if "zone" in store.latest and ends and hours < ends[-1] + _WIDEST_SHIFT:
-        before = store.latest["zone"]["timezone"]
+    may_overlap = period_ends and log_start < period_ends[-1] + _WIDEST_ZONE_SHIFT
+    if may_overlap and "zone" in store.latest:
+        earlier_zone = store.latest["zone"]["timezone"]
+        how = f"with --timezone {earlier_zone}" if earlier_zone else "without --timezone"
         raise ValueError(
-            f"the journal's logs were read {f'with --timezone {before}' if before else 'without --timezone'}. "
-            f"Do the same, or begin the log {_WIDEST_SHIFT} hours after the last experiment, or start a new journal"
+            f"the journal's logs were read {how}. Do the same, or begin the log "
+            f"{_WIDEST_ZONE_SHIFT} hours after the last experiment, or start a new journal"
         )
-    autopilot._keep(autopilot._history, zone={"timezone": zone})
+    autopilot._keep(autopilot._history, zone=record)
 
 
 def _feed(
     autopilot: AutopilotBase, log: jrto.Log, plot: Path | None
 ) -> tuple[list[str], np.ndarray | None]:
-    """Returns what there is to say of the log, and the present disturbances if no experiment gives them."""
-    known, n = autopilot.experiments(), autopilot.problem.lower.size
+    """Returns the notes on the log, and the present disturbances if no experiment gives them."""
+    n_rows = len(log.time)
+    n_known = len(autopilot.experiments())
     detection = autopilot._receive(log.time, log.x, log.y)
     if plot is not None:
-        jrto.plot_log(autopilot, log).savefig(plot, dpi=130)
-    periods = detection.periods if detection else []
-    if not detection or not periods:
+        jrto.plot_log(autopilot, log).savefig(plot, dpi=DETAILED_FIGURE_DPI)
+    if detection is None or not detection.periods:
         raise ValueError(
-            f"the log has no steady period: in none of its {len(log.time):,} usable rows do all signals stay level "
-            "for at least 12 rows, and for several times the memory of their noise. --plot FILE shows them"
+            f"the log has no steady period: in none of its {n_rows:,} usable rows do all signals "
+            "stay level for at least 12 rows, and for several times the memory of their noise. "
+            "--plot FILE shows them"
         )
-    idle = sum(
-        not autopilot._is_operating(detection.summary(period)[0][: log.x.shape[1]])
-        for period in periods
-    )
-    outside = "far outside the bounds, or where the model has no value"
-    if idle == len(periods):
-        raise ValueError(f"every steady period lies {outside}; check the columns and their units")
-    added, share = (
-        len(autopilot.experiments()) - len(known),
-        sum(p.stop - p.start for p in periods) / len(log.time),
-    )
+    notes = [*log.notes, *_notes_on_periods(autopilot, log, detection, n_known)]
+
+    rows_after_last_period = n_rows - detection.periods[-1].stop
+    last_experiment_time, _ = autopilot._time(None)
+    journal_is_newer = detection.times[-1] < last_experiment_time
+    if rows_after_last_period < _TRANSIENT_ROWS or journal_is_newer:
+        return notes, None
+    notes.append("The log ends in a transient, which was not learnt from.")
+    n_inputs = autopilot.problem.lower.size
+    last_disturbances = log.x[-_TRANSIENT_ROWS:, n_inputs:]
+    return notes, np.median(last_disturbances, axis=0)
+
+
+def _notes_on_periods(
+    autopilot: AutopilotBase, log: jrto.Log, detection: Detection, n_known: int
+) -> list[str]:
+    """What became of the steady periods. The autopilot had `n_known` experiments before them."""
+    n_periods = len(detection.periods)
+    n_skipped = _count_shutdowns(autopilot, log, detection)
+    if n_skipped == n_periods:
+        raise ValueError(
+            f"every steady period lies {_NOT_OPERATING}; check the columns and their units"
+        )
+    n_added = len(autopilot.experiments()) - n_known
+    steady_rows = sum(period.stop - period.start for period in detection.periods)
+    steady_share = steady_rows / len(log.time)
+
     notes = [
-        *log.notes,
-        f"Steady periods: {len(periods)}, with {share:.0%} of the rows. New experiments: {added}.",
+        f"Steady periods: {n_periods}, with {steady_share:.0%} of the rows. "
+        f"New experiments: {n_added}."
     ]
-    if idle:
-        notes.append(f"Skipped {idle} of the periods, as {outside}.")
-    if added + idle < len(periods):
+    if n_skipped:
+        notes.append(f"Skipped {n_skipped} of the periods, as {_NOT_OPERATING}.")
+    if n_added + n_skipped < n_periods:
         notes.append(
             "The other periods end no later than the journal's last experiment, or continue it."
         )
-    if autopilot._history.steps and autopilot._history.steps[-1].status == "excluded":
+    steps = autopilot._history.steps
+    if steps and steps[-1].status == "excluded":
         notes.append(
             "The last experiment is excluded, so the advice starts from the last one in use."
         )
-    if len(log.time) - periods[-1].stop < 5 or detection.times[-1] < autopilot._time(None)[0]:
-        return notes, None
-    return [*notes, "The log ends in a transient, which was not learnt from."], np.median(
-        log.x[-5:, n:], axis=0
-    )
+    return notes
+
+
+def _count_shutdowns(autopilot: AutopilotBase, log: jrto.Log, detection: Detection) -> int:
+    """In how many of the steady periods the plant was not operating."""
+    x_size = log.x.shape[1]
+    count = 0
+    for period in detection.periods:
+        means = detection.summary(period)[0]
+        if not autopilot._is_operating(means[:x_size]):
+            count += 1
+    return count

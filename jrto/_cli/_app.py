@@ -1,4 +1,7 @@
-"""The commands and their options."""
+"""The commands and their options.
+
+Each command imports its module only when it runs, so that `jrto --help` need not wait for JAX.
+"""
 
 import gc
 from pathlib import Path
@@ -6,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ._shell import command
+from ._command import command
 
 app = typer.Typer(
     help="Real-time optimization of steady-state plants.",
@@ -83,13 +86,15 @@ def run(
 ) -> None:
     """Steer a plant to its optimum. The exit code is 1 unless the run converges."""
     with command(plot, backend, verbose):
-        from ._loading import load_benchmark, measuring
+        from ._loading import load_benchmark
         from ._methods import load_method
         from ._run import show_run
+        from ._run_options import run_options
 
-        chosen, benchmark = load_method(method, structure, gain), load_benchmark(name)
-        options = measuring(benchmark, gradients, noisy, seed) | {"steps": steps}
-        converged = show_run(name, benchmark, chosen, options, json, plot)
+        chosen = load_method(method, structure, gain)
+        benchmark = load_benchmark(name)
+        options = run_options(benchmark, steps=steps, gradients=gradients, noisy=noisy, seed=seed)
+        converged = show_run(benchmark, chosen, options, name=name, as_json=json, plot=plot)
     raise typer.Exit(0 if converged else 1)
 
 
@@ -122,11 +127,14 @@ def compare(
     """Run the methods side by side on one plant."""
     with command(plot, backend, verbose):
         from ._compare import show_comparison
-        from ._loading import load_benchmark, measuring
+        from ._loading import load_benchmark
+        from ._run_options import run_options
 
         benchmark = load_benchmark(name)
-        options = measuring(benchmark, gradients, noisy, seed) | {"steps": steps}
-        show_comparison(benchmark, methods, structures, options, json, plot)
+        options = run_options(benchmark, steps=steps, gradients=gradients, noisy=noisy, seed=seed)
+        show_comparison(
+            benchmark, options, names=methods, structures=structures, as_json=json, plot=plot
+        )
 
 
 @app.command()
@@ -151,7 +159,15 @@ def study(
     with command(plot, backend, verbose):
         from ._study import show_study
 
-        show_study(name, quick, out, scheduler, float32, json, plot)
+        show_study(
+            name,
+            quick=quick,
+            out=out,
+            scheduler=scheduler,
+            float32=float32,
+            as_json=json,
+            plot=plot,
+        )
 
 
 @app.command()
@@ -172,7 +188,7 @@ def simulate(
     with command(plot, backend, verbose):
         from ._simulate import show_simulation
 
-        show_simulation(name, seed, steps, json, plot)
+        show_simulation(name, seed=seed, steps=steps, as_json=json, plot=plot)
 
 
 @app.command()
@@ -205,17 +221,17 @@ def advise(
 ) -> None:
     """Find the steady periods in a log, and advise where to move next."""
     with command(plot, backend, verbose):
-        from ._advise import show_advice
+        from ._advise import LogOptions, show_advice
 
-        reading = {
-            "columns": column or [],
-            "date_order": date_order,
-            "decimal": decimal,
-            "timezone": timezone,
-        }
-        show_advice(
-            name, log, journal, reading | {"encoding": encoding, "sheet": sheet}, json, plot
+        options = LogOptions(
+            columns=column or [],
+            date_order=date_order,
+            decimal=decimal,
+            timezone=timezone,
+            encoding=encoding,
+            sheet=sheet,
         )
+        show_advice(name, log, options, journal=journal, as_json=json, plot=plot)
 
 
 @app.command()
@@ -241,23 +257,17 @@ def journal(
 ) -> None:
     """List, export or amend a journal."""
     with command():
-        from jrto import Journal
+        from ._journal import amend_journal, show_journal
 
-        from ._journal import show_journal
-
-        if note and not (exclude or include):
-            raise ValueError("--note needs --exclude or --include")
-        opened = Journal(file)
-        for change, numbers in ((opened.exclude, exclude), (opened.include, include)):
-            for number in numbers or ():
-                change(number, note)
-        if accept_model:
-            opened.accept_model()
-        show_journal(opened, events, export, json)
+        amended = amend_journal(
+            file, exclude=exclude or [], include=include or [], note=note, accept_model=accept_model
+        )
+        show_journal(amended, events=events, export=export, as_json=json)
 
 
 def main() -> None:
     try:
         app(prog_name="jrto")
     finally:
-        gc.freeze()  # Or Python would search all that was traced for garbage, several times, on its way out.
+        # Or Python would search all that was traced for garbage, several times, on its way out.
+        gc.freeze()

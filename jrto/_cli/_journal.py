@@ -1,49 +1,85 @@
-"""`jrto journal`"""
+"""`jrto journal`: lists, exports or amends an autopilot's journal."""
 
 import json
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jrto
 
 from ._output import print_json, print_table, print_text
 
+if TYPE_CHECKING:
+    import pandas
 
-def print_experiments(table: Any) -> None:
-    def cell(value: Any) -> Any:
-        if value != value:
-            return ""
-        return f"{value:%Y-%m-%d %H:%M}" if hasattr(value, "strftime") else value
-
-    n_outputs = sum(name.endswith(" std") for name in table.columns)
-    rows = [
-        (
-            *map(cell, row[: -2 - n_outputs]),
-            *(f"{std:.1e}" for std in row[-2 - n_outputs : -2]),
-            *row[-2:],
-        )
-        for row in table.itertuples()
-    ]
-    zone = " [UTC]" if table.dtypes.iloc[1].kind == "M" else ""
-    print_table(
-        ["experiment", *(name + zone for name in table.columns[:2]), *table.columns[2:]], rows
-    )
+# A table of experiments has the start and the end, the measured values, each output's standard
+# deviation, and then the status and the note.
+_TIME_COLUMNS = 2
+_TEXT_COLUMNS = 2
 
 
-def show_journal(journal: jrto.Journal, events: bool, export: Path | None, as_json: bool) -> None:
+def amend_journal(
+    path: Path, *, exclude: Sequence[int], include: Sequence[int], note: str, accept_model: bool
+) -> jrto.Journal:
+    """Opens the journal, and makes whatever changes the flags ask for."""
+    if note and not (exclude or include):
+        raise ValueError("--note needs --exclude or --include")
+    journal = jrto.Journal(path)
+    for number in exclude:
+        journal.exclude(number, note)
+    for number in include:
+        journal.include(number, note)
+    if accept_model:
+        journal.accept_model()
+    return journal
+
+
+def show_journal(
+    journal: jrto.Journal, *, events: bool, export: Path | None, as_json: bool
+) -> None:
     if export is not None:
         journal.export(export, events=events)
     table = journal.events() if events else journal.experiments()
     if as_json:
-        print_json(table.reset_index().to_dict("records"))
+        print_json(table_records(table))
     elif export is not None:
         print_text(f"Wrote {len(table)} rows to {export}.")
     elif events:
-        print_text(
-            "\n".join(
-                f"{when}  {kind:10}  {json.dumps(detail)}"
-                for when, kind, detail in table.to_numpy()
-            )
-        )
+        _print_events(table)
     else:
         print_experiments(table)
+
+
+def table_records(table: "pandas.DataFrame") -> Sequence[Mapping[Hashable, object]]:
+    """The rows for JSON, each with its number."""
+    return table.reset_index().to_dict("records")
+
+
+def _print_events(table: "pandas.DataFrame") -> None:
+    lines = []
+    for recorded, kind, detail in table.to_numpy():
+        lines.append(f"{recorded}  {kind:10}  {json.dumps(detail)}")
+    print_text("\n".join(lines))
+
+
+def print_experiments(table: "pandas.DataFrame") -> None:
+    n_outputs = sum(name.endswith(" std") for name in table.columns)
+    first_text = -_TEXT_COLUMNS
+    first_deviation = first_text - n_outputs
+    rows = []
+    for row in table.itertuples():
+        values = map(_time_or_value, row[:first_deviation])
+        deviations = [f"{std:.1e}" for std in row[first_deviation:first_text]]
+        rows.append([*values, *deviations, *row[first_text:]])
+
+    is_dated = table.dtypes.iloc[1].kind == "M"  # NumPy's letter for dates.
+    zone = " [UTC]" if is_dated else ""
+    time_headers = [name + zone for name in table.columns[:_TIME_COLUMNS]]
+    print_table(["experiment", *time_headers, *table.columns[_TIME_COLUMNS:]], rows)
+
+
+def _time_or_value(value: object) -> object:
+    is_missing = value != value  # NaN, or the NaT of a missing date.
+    if is_missing:
+        return ""
+    return f"{value:%Y-%m-%d %H:%M}" if hasattr(value, "strftime") else value

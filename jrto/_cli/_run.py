@@ -1,74 +1,75 @@
-"""`jrto run`"""
+"""`jrto run`: one method on one plant, with a row for each iteration."""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 import jrto
 
-from ._output import print_json, print_table, print_text
+from ._output import FIGURE_DPI, print_json, print_table, print_text
+from ._run_options import RunOptions
+
+_HISTORY_FIELDS = "u", "y", "cost", "constraints", "equalities"
 
 
 def show_run(
-    name: str,
     benchmark: jrto.Benchmark,
     method: jrto.Method,
-    options: dict[str, Any],
+    options: RunOptions,
+    *,
+    name: str,
     as_json: bool,
     plot: Path | None,
 ) -> bool:
     """Runs and prints. Returns whether the run converged."""
-    result = jax.device_get(
-        jrto.run(benchmark.problem, benchmark.plant, method, u0=benchmark.u0, **options)
-    )
+    problem = benchmark.problem
+    result = jrto.run(problem, benchmark.plant, method, u0=benchmark.u0, **options)
+    result = jax.device_get(result)
+
+    method_name = type(method).__name__
     structure = "".join(method.structure)
     if as_json:
-        print_json(
-            {
-                "name": name,
-                "method": type(method).__name__,
-                "structure": structure,
-                **_record(result),
-            }
-        )
+        heading = {"name": name, "method": method_name, "structure": structure}
+        print_json(heading | _report(result))
     else:
-        print_text(f"{name}: {type(method).__name__} with structure {structure}\n")
+        print_text(f"{name}: {method_name} with structure {structure}\n")
         _print_iterations(result)
         print_text(f"\n{result}")
     if plot is not None:
-        jrto.plot_run(benchmark.problem, result).savefig(plot, dpi=150)
+        jrto.plot_run(problem, result).savefig(plot, dpi=FIGURE_DPI)
     return bool(result.status == jrto.Status.CONVERGED)
 
 
 def _print_iterations(result: jrto.Result) -> None:
     names = result.names
-    columns = [*names.inputs, names.cost, *names.constraints, *names.equalities]
+    quantities = [*names.inputs, names.cost, *names.constraints, *names.equalities]
     values = np.column_stack([result.u, result.cost, result.constraints, result.equalities])
-    rows = [
-        (k, *values[k], f"{result.gain[k - 1]:.3g}" if k else "")
-        for k in range(int(result.iterations) + 1)
-    ]
-    print_table(["iteration", *map(names.label, columns), "gain"], rows)
+    rows = []
+    for iteration in range(int(result.iterations) + 1):
+        # A row has the gain of the move that led to it, so the start has none.
+        gain = f"{result.gain[iteration - 1]:.3g}" if iteration else ""
+        rows.append([iteration, *values[iteration], gain])
+    print_table(["iteration", *map(names.label, quantities), "gain"], rows)
 
 
-def _record(result: jrto.Result) -> dict[str, Any]:
-    names, status, moves = result.names, jrto.Status(int(result.status)), int(result.iterations)
-    history = {
-        key: getattr(result, key)[: moves + 1]
-        for key in ("u", "y", "cost", "constraints", "equalities")
-    }
+def _report(result: jrto.Result) -> dict[str, object]:
+    names = result.names
+    status = jrto.Status(int(result.status))
+    iterations = int(result.iterations)
+    history = {field: getattr(result, field)[: iterations + 1] for field in _HISTORY_FIELDS}
+    final_values = {field: rows[-1] for field, rows in history.items()}
+    history["gain"] = result.gain[:iterations]
     return {
         "status": status.name,
         "message": status.message,
-        "iterations": moves,
+        "iterations": iterations,
         "experiments": result.experiments,
         "input_names": names.inputs,
         "output_names": names.outputs,
         "constraint_names": names.constraints,
         "units": dict(names.units),
-        **{key: rows[-1] for key, rows in history.items()},
+        **final_values,
         "active_limits": result.active_limits,
-        "history": history | {"gain": result.gain[:moves]},
+        "history": history,
     }

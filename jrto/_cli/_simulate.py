@@ -1,4 +1,4 @@
-"""`jrto simulate`"""
+"""`jrto simulate`: an autopilot on a simulated plant, with a row for each period."""
 
 from pathlib import Path
 
@@ -7,102 +7,106 @@ import numpy as np
 
 import jrto
 from jrto import problems
-from jrto._autopilot._blocks._advice import KINDS
+from jrto._autopilot._blocks._advice import KINDS, STAND_BY
 from jrto._plots._autopilot import count_panels
 from jrto._plots._style import panels
 
 from ._loading import load_benchmark
-from ._output import print_json, print_table, print_text
+from ._output import DETAILED_FIGURE_DPI, print_json, print_table, print_text
 
-_SHOWN_PERIODS = 40
-
-
-def _campaign(name: str, seed: int, steps: int | None) -> problems.Campaign:
-    if name in problems.campaign_names() and not (steps and name in problems.names()):
-        if steps:
-            raise ValueError(f"--steps does not apply to {name}, whose length is fixed")
-        return problems.campaign(name, seed)
-    if name not in problems.names() and ":" not in name:
-        campaigns = ", ".join(problems.campaign_names())
-        raise ValueError(
-            f"unknown name {name!r}: expected a benchmark, file.py:object, or one of {campaigns}"
-        )
-    return problems.campaign_on(load_benchmark(name), seed, steps or 25)
+_DEFAULT_PERIODS = 25
+_SHOWN_PERIODS = 40  # The table has the first so many, and the last.
+_HISTORY_FIELDS = "time", "u", "disturbances", "cost", "constraints", "expired", "database"
 
 
 def show_simulation(
-    name: str, seed: int, steps: int | None, as_json: bool, plot: Path | None
+    name: str, *, seed: int, steps: int | None, as_json: bool, plot: Path | None
 ) -> None:
-    campaign = _campaign(name, seed, steps)
-    run = jax.device_get(campaign.simulation)
-    names, losses, kinds = (
-        run.names,
-        run.cost - np.asarray(campaign.ideal),
-        [KINDS[kind] for kind in run.kind],
+    campaign = _run_campaign(name, seed, steps)
+    simulation = jax.device_get(campaign.simulation)
+    losses = simulation.cost - np.asarray(campaign.ideal)
+    summary = _summary(simulation, losses)
+
+    if as_json:
+        history = {field: getattr(simulation, field) for field in _HISTORY_FIELDS}
+        history["kind"] = [KINDS[kind] for kind in simulation.kind]
+        history["loss"] = losses
+        print_json({"name": name, "u": simulation.u[-1], "summary": summary, "history": history})
+    else:
+        _print_periods(simulation, losses)
+        _print_summary(summary)
+    if plot is not None:
+        _save_figure(campaign, simulation, plot)
+
+
+def _run_campaign(name: str, seed: int, steps: int | None) -> problems.Campaign:
+    """A name that both a campaign and a benchmark have means the benchmark if `steps` is given."""
+    is_campaign = name in problems.campaign_names()
+    is_benchmark = name in problems.names()
+    if is_campaign and not steps:
+        return problems.campaign(name, seed)
+    if is_benchmark or ":" in name:
+        return problems.campaign_on(load_benchmark(name), seed, steps or _DEFAULT_PERIODS)
+
+    if is_campaign:
+        raise ValueError(f"--steps does not apply to {name}, whose length is fixed")
+    campaigns = ", ".join(problems.campaign_names())
+    raise ValueError(
+        f"unknown name {name!r}: expected a benchmark, file.py:object, or one of {campaigns}"
     )
-    standing = np.flatnonzero(run.kind == 2)
-    summary = {
-        "periods": len(kinds),
-        "experiments before stand-by": int(standing[0]) if standing.size else None,
-        "periods in stand-by": standing.size,
-        "times the data expired": int(run.expired.sum()),
-        "periods over a limit": int((run.constraints > 0).any(axis=1).sum()),
+
+
+def _summary(simulation: jrto.Simulation, losses: np.ndarray) -> dict[str, float | None]:
+    stand_by_periods = np.flatnonzero(simulation.kind == STAND_BY)
+    first_stand_by = int(stand_by_periods[0]) if stand_by_periods.size else None
+    is_over_limit = (simulation.constraints > 0).any(axis=1)
+    return {
+        "periods": len(simulation.kind),
+        "experiments before stand-by": first_stand_by,
+        "periods in stand-by": stand_by_periods.size,
+        "times the data expired": int(simulation.expired.sum()),
+        "periods over a limit": int(is_over_limit.sum()),
         "mean loss": float(losses.mean()),
         "final loss": float(losses[-1]),
     }
-    if as_json:
-        rows = {
-            key: getattr(run, key)
-            for key in ("time", "u", "disturbances", "cost", "constraints", "expired", "database")
-        }
-        print_json(
-            {
-                "name": name,
-                "u": run.u[-1],
-                "summary": summary,
-                "history": rows | {"kind": kinds, "loss": losses},
-            }
-        )
-    else:
-        shown = sorted({*range(min(len(kinds), _SHOWN_PERIODS)), len(kinds) - 1})
-        headers = [
-            "advice",
-            "time",
-            *map(names.label, (*names.inputs, *names.disturbances, names.cost)),
-            "loss",
-            "database",
-            "",
+
+
+def _print_periods(simulation: jrto.Simulation, losses: np.ndarray) -> None:
+    names = simulation.names
+    quantities = [*names.inputs, *names.disturbances, names.cost]
+    headers = ["advice", "time", *map(names.label, quantities), "loss", "database", ""]
+
+    periods = list(range(len(simulation.kind)))
+    del periods[_SHOWN_PERIODS:-1]
+    rows = [
+        [
+            KINDS[simulation.kind[period]],
+            simulation.time[period],
+            *simulation.u[period],
+            *simulation.disturbances[period],
+            simulation.cost[period],
+            f"{losses[period]:.3g}",
+            simulation.database[period],
+            "data expire" if simulation.expired[period] else "",
         ]
-        print_table(
-            headers,
-            [
-                (
-                    kinds[k],
-                    run.time[k],
-                    *run.u[k],
-                    *run.disturbances[k],
-                    run.cost[k],
-                    f"{losses[k]:.3g}",
-                    run.database[k],
-                    "data expire" * bool(run.expired[k]),
-                )
-                for k in shown
-            ],
-            text_columns=1,
-        )
-        print_text(
-            "".join(
-                f"\n{key.capitalize()}: {'never' if value is None else f'{value:.4g}'}"
-                for key, value in summary.items()
-            )
-        )
-    if plot is not None:
-        figure, axes = panels(count_panels(run) + len(names.outputs))
-        jrto.plot_simulation(run, campaign.ideal, axes[: count_panels(run)])
-        jrto.plot_model(
-            campaign.autopilot,
-            campaign.plant,
-            after=campaign.simulation,
-            ax=axes[count_panels(run) :],
-        )
-        figure.savefig(plot, dpi=130)
+        for period in periods
+    ]
+    print_table(headers, rows, text_columns=1)
+
+
+def _print_summary(summary: dict[str, float | None]) -> None:
+    print()
+    for label, value in summary.items():
+        text = "never" if value is None else f"{value:.4g}"
+        print_text(f"{label.capitalize()}: {text}")
+
+
+def _save_figure(campaign: problems.Campaign, simulation: jrto.Simulation, path: Path) -> None:
+    """The course of the campaign, and then the model that was learnt for each output."""
+    n_course_panels = count_panels(simulation)
+    n_outputs = len(simulation.names.outputs)
+    figure, axes = panels(n_course_panels + n_outputs)
+    course_axes, model_axes = axes[:n_course_panels], axes[n_course_panels:]
+    jrto.plot_simulation(simulation, campaign.ideal, course_axes)
+    jrto.plot_model(campaign.autopilot, campaign.plant, after=campaign.simulation, ax=model_axes)
+    figure.savefig(path, dpi=DETAILED_FIGURE_DPI)

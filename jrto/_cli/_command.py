@@ -1,4 +1,4 @@
-"""What surrounds every command: the compilation cache, and mistakes turned into short messages."""
+"""What surrounds every command: the compilation cache, and short messages for mistakes."""
 
 import contextlib
 import gc
@@ -9,12 +9,18 @@ from pathlib import Path
 
 import typer
 
+_EXIT_CODE_OF_MISTAKE = 2
+# Tracing makes millions of objects that stay alive. With Python's own thresholds, collecting
+# garbage among them takes a fifth of its time.
+_GARBAGE_THRESHOLDS = 200_000, 50, 50
+
 
 def _check_plot_file(path: Path) -> None:
     from matplotlib.backend_bases import FigureCanvasBase
 
     formats = FigureCanvasBase.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
+    extension = path.suffix.removeprefix(".").lower()
+    if extension not in formats:
         raise ValueError(
             f"--plot needs a file name that ends in one of {', '.join(formats)}, got {str(path)!r}"
         )
@@ -22,7 +28,7 @@ def _check_plot_file(path: Path) -> None:
         raise ValueError(f"--plot cannot write {str(path)!r}: the folder does not exist")
 
 
-def _show_log() -> None:
+def _log_to_standard_error() -> None:
     log = logging.getLogger("jrto")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
@@ -32,9 +38,8 @@ def _show_log() -> None:
 def command(
     plot: Path | None = None, backend: str | None = None, verbose: bool = False
 ) -> Iterator[None]:
-    """Ends with exit code 2 on a user's mistake. The plot's file is checked before any work is done."""
-    # Tracing makes millions of objects that stay alive, and collecting among them takes a fifth of its time.
-    gc.set_threshold(200_000, 50, 50)
+    """Ends with exit code 2 on a user's mistake. The plot's file is checked before any work."""
+    gc.set_threshold(*_GARBAGE_THRESHOLDS)
     from jrto import use_backend
 
     from ._cache import use_compilation_cache
@@ -45,11 +50,11 @@ def command(
         if plot is not None:
             _check_plot_file(plot)
         if verbose:
-            _show_log()
+            _log_to_standard_error()
         with contextlib.nullcontext() if backend is None else use_backend(backend):
             yield
     except BrokenPipeError:
-        raise
+        raise  # The reader, such as `head`, has had enough. That is no mistake.
     except (ValueError, TypeError, OSError) as error:
         print(plain(f"Error: {error}"), file=sys.stderr)
-        raise typer.Exit(2) from None
+        raise typer.Exit(_EXIT_CODE_OF_MISTAKE) from None
