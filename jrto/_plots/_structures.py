@@ -1,80 +1,132 @@
 """The figure of a structure study."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jrto._studies._structure_study import StructureComparison
 
-from ._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, panels
+from ._style import (
+    BLUE,
+    GREEN,
+    LOG_AXIS_FLOOR,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    GivenAxes,
+    label_by_iteration,
+    panels,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLOURS = ("#555555", BLUE, ORANGE, PURPLE, GREEN, SKY, VERMILION)
 _LINES = (":", "-.", "--", "-")
-_FLOOR = 1e-10  # Errors below it are rounding, and a logarithmic axis has no zero.
+_WHISKER_PERCENTILES = (5, 95)
+# A lower whisker may reach down to rounding, so the axis only spans the boxes and the upper
+# whiskers, with some factors of room.
+_SHOWN_QUANTILES = (0.25, 0.95)
+_ROOM_BELOW = 10
+_ROOM_ABOVE = 2
+
+
+class _Panel(NamedTuple):
+    draw: Callable[["Axes", StructureComparison], None]
+    comparison: StructureComparison
 
 
 def plot_structures(
-    comparisons: StructureComparison | Sequence[StructureComparison], ax: Any = None
+    comparisons: StructureComparison | Sequence[StructureComparison], ax: "GivenAxes | None" = None
 ) -> "Figure":
-    """Draws the distribution of the Hessian error for each comparison, then the runs' distance to the optimum.
+    """Draws the distribution of each comparison's Hessian errors, then its runs' distances.
 
-    The gradient error is drawn too if a structure is inconsistent. `ax` holds one axes per panel.
+    The distances are those to the optimum, by iteration. The gradient errors are drawn too if a
+    structure is inconsistent.
+
+    Args:
+        comparisons: What `StructureStudy.run` returned, or a list of such results.
+        ax: One Matplotlib axes for each panel; by default a new figure.
     """
-    comparisons = (
-        [comparisons] if isinstance(comparisons, StructureComparison) else list(comparisons)
-    )
-    drawings: list[tuple[Any, ...]] = [
-        (_errors, each, each.hessian_error, "Hessian") for each in comparisons
-    ]
-    if any(counts.any() for each in comparisons for counts in each.inconsistent.values()):
-        drawings += [(_errors, each, each.gradient_error, "gradient") for each in comparisons]
-    drawings += [(_distances, each) for each in comparisons if each.distance is not None]
-    figure, axes = panels(len(drawings), ax, columns=4)
-    for axis, (draw, comparison, *arguments) in zip(axes, drawings, strict=True):
-        draw(axis, comparison, *arguments)
+    if isinstance(comparisons, StructureComparison):
+        comparisons = [comparisons]
+    comparisons = list(comparisons)
+    with_runs = [each for each in comparisons if each.distance is not None]
+
+    contents = [_Panel(_draw_hessian_errors, each) for each in comparisons]
+    if any(map(_has_inconsistency, comparisons)):
+        contents += [_Panel(_draw_gradient_errors, each) for each in comparisons]
+    contents += [_Panel(_draw_distances, each) for each in with_runs]
+
+    figure, axes = panels(len(contents), ax, columns=4)
+    for axis, (draw, comparison) in zip(axes, contents, strict=True):
+        draw(axis, comparison)
         axis.set_yscale("log")
         axis.set_title(comparison.label, fontsize="medium")
     return figure
 
 
-def _errors(axis: Any, comparison: StructureComparison, errors: np.ndarray, quantity: str) -> None:
-    samples = [np.maximum(row[np.isfinite(row)], _FLOOR) for row in errors]
-    boxes = axis.boxplot(
-        samples, whis=(5, 95), showfliers=False, patch_artist=True, medianprops={"color": "black"}
-    )
-    for index, box in enumerate(boxes["boxes"]):
-        box.set(facecolor=_COLOURS[index % len(_COLOURS)], alpha=0.8)
-    if spans := [np.quantile(sample, [0.25, 0.95]) for sample in samples if sample.size]:
-        axis.set_ylim(np.min(spans) / 10, np.max(spans) * 2)
+def _has_inconsistency(comparison: StructureComparison) -> bool:
+    return any(counts.any() for counts in comparison.inconsistent.values())
+
+
+def _draw_hessian_errors(axis: "Axes", comparison: StructureComparison) -> None:
     shares = comparison.to_dataframe()["best %"]
-    labels = [
-        f"{name}\n{share:.0f} %" if quantity == "Hessian" else name
-        for name, share in shares.items()
-    ]
-    axis.set_xticks(range(1, len(labels) + 1), labels)
-    axis.set(
-        ylabel=f"{quantity} error",
-        xlabel="structure" + ", and how often it is best" * (quantity == "Hessian"),
+    labels = [f"{structure}\n{share:.0f} %" for structure, share in shares.items()]
+    _draw_boxes(axis, comparison.hessian_error, labels)
+    axis.set(xlabel="structure, and how often it is best", ylabel="Hessian error")
+
+
+def _draw_gradient_errors(axis: "Axes", comparison: StructureComparison) -> None:
+    _draw_boxes(axis, comparison.gradient_error, comparison.structures)
+    axis.set(xlabel="structure", ylabel="gradient error")
+
+
+def _draw_boxes(axis: "Axes", errors: np.ndarray, labels: Sequence[str]) -> None:
+    """One box for each structure, of its errors over all models and points."""
+    samples = []
+    for of_structure in errors:
+        defined = of_structure[np.isfinite(of_structure)]
+        samples.append(np.maximum(defined, LOG_AXIS_FLOOR))
+    artists = axis.boxplot(
+        samples,
+        whis=_WHISKER_PERCENTILES,
+        showfliers=False,
+        patch_artist=True,
+        medianprops={"color": "black"},
     )
+    for box, colour in zip(artists["boxes"], itertools.cycle(_COLOURS)):
+        box.set(facecolor=colour, alpha=0.8)
+
+    spans = [np.quantile(sample, _SHOWN_QUANTILES) for sample in samples if sample.size]
+    if spans:
+        axis.set_ylim(np.min(spans) / _ROOM_BELOW, np.max(spans) * _ROOM_ABOVE)
+    positions = range(1, len(labels) + 1)
+    axis.set_xticks(positions, labels)
 
 
-def _distances(axis: Any, comparison: StructureComparison) -> None:
+def _draw_distances(axis: "Axes", comparison: StructureComparison) -> None:
     assert comparison.distance is not None
-    for index, (name, quantiles) in enumerate(
-        zip(comparison.structures, comparison.distance, strict=True)
-    ):
-        _, low, median, high, _ = np.maximum(quantiles, _FLOOR)
-        colour = _COLOURS[index % len(_COLOURS)]
-        failed = sum(
-            counts[index] for status, counts in comparison.statuses.items() if status != "CONVERGED"
+    colours, lines = itertools.cycle(_COLOURS), itertools.cycle(_LINES)
+    for index, structure in enumerate(comparison.structures):
+        quantiles = np.maximum(comparison.distance[index], LOG_AXIS_FLOOR)
+        lower_quartile, median, upper_quartile = quantiles[1:-1]
+        n_failed = _count_failed_runs(comparison, index)
+        label = f"{structure} ({n_failed:,} not converged)" if n_failed else structure
+        colour = next(colours)
+        axis.plot(median, next(lines), color=colour, label=label)
+        iterations = range(len(median))
+        axis.fill_between(
+            iterations, lower_quartile, upper_quartile, color=colour, alpha=0.15, linewidth=0
         )
-        label = f"{name} ({failed:,} not converged)" if failed else name
-        axis.plot(median, _LINES[index % len(_LINES)], color=colour, label=label)
-        axis.fill_between(range(len(median)), low, high, color=colour, alpha=0.15, linewidth=0)
-    axis.set(xlabel="iteration", ylabel="distance (median, quartiles)")
-    axis.xaxis.get_major_locator().set_params(integer=True)
+    label_by_iteration(axis, "distance (median, quartiles)")
     axis.legend(frameon=False, fontsize="small")
+
+
+def _count_failed_runs(comparison: StructureComparison, structure_index: int) -> int:
+    statuses = comparison.statuses.items()
+    return sum(counts[structure_index] for status, counts in statuses if status != "CONVERGED")
