@@ -1,9 +1,9 @@
 """A raw log, and the function that reads one."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Log:
 
 
 def read_log(
-    path: Any,
+    path: str | os.PathLike[str],
     problem: Problem,
     *,
     columns: Mapping[str, str] | None = None,
@@ -38,11 +38,14 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Log:
-    """Reads a historian's export, as text or as a workbook. What the file leaves ambiguous is an error.
+    """Reads a historian's export, as text or as a workbook.
+
+    What the file leaves ambiguous is an error.
 
     Args:
         path: The file.
-        problem: Its names are matched to the columns, ignoring case, spaces and a unit in brackets.
+        problem: Its names are matched to the columns, ignoring case, spaces and a unit in
+            brackets.
         columns: Maps a name, or `"time"`, to a column that is called otherwise.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`.
         decimal: `"."` or `","`.
@@ -52,19 +55,16 @@ def read_log(
     """
     import pyarrow
 
-    from ._reader import read
+    from ._reader import Options, read
 
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jrto.Problem, got {type(problem).__name__}")
-    options = {
-        "date_order": date_order,
-        "decimal": decimal,
-        "timezone": timezone,
-        "encoding": encoding,
-        "sheet": sheet,
-    }
+    options = Options(
+        date_order=date_order, decimal=decimal, timezone=timezone, encoding=encoding, sheet=sheet
+    )
     try:
-        return Log(*read(Path(path), problem.names, columns or {}, options))
+        samples, notes = read(Path(path), problem.names, columns or {}, options)
+        return Log(time=samples.time, x=samples.x, y=samples.y, notes=notes)
     except ValueError as error:
         raise ValueError(f"cannot read the log {str(path)!r}: {error}") from error
     finally:

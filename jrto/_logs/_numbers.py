@@ -1,7 +1,7 @@
 """Cells of text become numbers, whichever mark is the decimal one."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas
@@ -9,19 +9,23 @@ import pyarrow
 import pyarrow.compute
 
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_SPACING = "[ '\u00a0\u202f\u2009\u2019]"
+_SPACING = "[ '\u00a0\u202f\u2009\u2019]"  # Spaces and apostrophes between thousands.
+_WORKBOOK_NUMBER = r"-?\d\.\d{17}e.*"  # As `_rows` writes a cell that holds a true number.
+
+_Key = TypeVar("_Key")
 
 
 def _forms(decimal: str) -> tuple[str, str]:
     """A number with this decimal mark, without and with thousands marks."""
     mark, other = (r"\.", ",") if decimal == "." else (",", r"\.")
-    return _NUMBER.replace(
-        r"\.", mark
-    ), rf"[+-]?[1-9]\d{{0,2}}(({other}|{_SPACING})\d{{3}})+({mark}\d*)?"
+    ungrouped = _NUMBER.replace(r"\.", mark)
+    grouped = rf"[+-]?[1-9]\d{{0,2}}(({other}|{_SPACING})\d{{3}})+({mark}\d*)?"
+    return ungrouped, grouped
 
 
 def _fits(cells: pandas.Series, decimal: str) -> np.ndarray:
-    return cells.str.fullmatch("(" + "|".join(_forms(decimal)) + ")").to_numpy(bool)
+    ungrouped, grouped = _forms(decimal)
+    return cells.str.fullmatch(f"({ungrouped}|{grouped})").to_numpy(bool)
 
 
 def _in_ascii(cells: pandas.Series) -> pandas.Series:
@@ -34,64 +38,72 @@ def _in_ascii(cells: pandas.Series) -> pandas.Series:
 
 
 def decimal_marks(
-    columns: Mapping[Any, pandas.Series], separator: str, chosen: str | None
-) -> dict[Any, str]:
-    """By column. A column that does not show its mark, as 1.234 does not, takes that of the others."""
+    columns: Mapping[_Key, pandas.Series], separator: str, chosen: str | None
+) -> dict[_Key, str]:
+    """Each column's mark. One that does not show it, as 1.234 does not, takes the others' mark."""
     if chosen not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', got {chosen!r}")
-    marks, doubts = {}, []
+    marks = {}
+    ambiguous_columns = []
     for key, cells in columns.items():
         cells = _in_ascii(cells)
         if not separator:
-            cells = cells[
-                ~cells.str.fullmatch(r"-?\d\.\d{17}e.*").to_numpy(bool)
-            ]  # A workbook's true numbers.
-        point, comma = _fits(cells, "."), _fits(cells, ",")
-        proofs = {
-            mark: cells[only]
-            for mark, only in ((".", point & ~comma), (",", comma & ~point))
-            if only.any()
-        }
-        clash = chosen and proofs and chosen not in proofs
-        if clash or (len(proofs) > 1 and not chosen):
-            shown = " and ".join(
-                f"{proof.iloc[0]!r} in line {proof.index[0]}" for proof in proofs.values()
-            )
+            cells = cells[~cells.str.fullmatch(_WORKBOOK_NUMBER).to_numpy(bool)]
+        fits_point, fits_comma = _fits(cells, "."), _fits(cells, ",")
+        if mark := _evident_mark(cells, fits_point, fits_comma, chosen):
+            marks[key] = mark
+            continue
+        has_mark = cells.str.contains("[.,]").to_numpy(bool)
+        ambiguous = cells[fits_point & fits_comma & has_mark]
+        if ambiguous.size:
+            ambiguous_columns.append(ambiguous)
+
+    evident = set(marks.values())
+    if ambiguous_columns and not chosen and len(evident) != 1:
+        example = ambiguous_columns[0]
+        # Where commas separate the cells, a point is taken for the decimal mark.
+        point_is_implied = separator == "," and not evident and "," not in example.iloc[0]
+        if not point_is_implied:
             raise ValueError(
-                f"the decimal mark is not the same throughout: see {shown}, and check --decimal"
+                f"{_first_cell(example)} may have a decimal or a thousands mark; "
+                "settle it with --decimal . or --decimal ,"
             )
-        if proofs:
-            marks[key] = next(iter(proofs))
-        elif (either := cells[point & comma & cells.str.contains("[.,]").to_numpy(bool)]).size:
-            doubts.append(either)
-    shared = set(marks.values())
-    if (
-        not chosen
-        and doubts
-        and len(shared) != 1
-        and (separator != "," or shared or "," in doubts[0].iloc[0])
-    ):
+    default = next(iter(evident), ".")
+    return {key: chosen or marks.get(key, default) for key in columns}
+
+
+def _evident_mark(
+    cells: pandas.Series, fits_point: np.ndarray, fits_comma: np.ndarray, chosen: str | None
+) -> str | None:
+    """The mark that some of a column's cells need, if any does."""
+    needs_mark = {".": fits_point & ~fits_comma, ",": fits_comma & ~fits_point}
+    evidence = {mark: cells[rows] for mark, rows in needs_mark.items() if rows.any()}
+    if not evidence:
+        return None
+    is_consistent = chosen in evidence if chosen else len(evidence) == 1
+    if not is_consistent:
+        shown = " and ".join(map(_first_cell, evidence.values()))
         raise ValueError(
-            f"{doubts[0].iloc[0]!r} in line {doubts[0].index[0]} may have a decimal or a thousands mark; "
-            "settle it with --decimal . or --decimal ,"
+            f"the decimal mark is not the same throughout: see {shown}, and check --decimal"
         )
-    return {key: chosen or marks.get(key, next(iter(shared), ".")) for key in columns}
+    return next(iter(evidence))
+
+
+def _first_cell(cells: pandas.Series) -> str:
+    return f"{cells.iloc[0]!r} in line {cells.index[0]}"
 
 
 def as_numbers(cells: pandas.Series, decimal: str) -> np.ndarray:
     """NaN for what is no finite number."""
     cells = _in_ascii(cells)
-    thousands = cells.str.fullmatch(_forms(decimal)[1]).to_numpy(bool)
-    if thousands.any():
-        cells = cells.mask(
-            thousands,
-            cells.str.replace(f"{_SPACING}|[{',' if decimal == '.' else '.'}]", "", regex=True),
-        )
+    _, grouped = _forms(decimal)
+    is_grouped = cells.str.fullmatch(grouped).to_numpy(bool)
+    if is_grouped.any():
+        thousands_mark = "," if decimal == "." else "."
+        ungrouped = cells.str.replace(f"{_SPACING}|[{thousands_mark}]", "", regex=True)
+        cells = cells.mask(is_grouped, ungrouped)
     if decimal == ",":
         cells = cells.str.replace(",", ".", regex=False)
-    numbers = (
-        cells.where(cells.str.fullmatch(_NUMBER))
-        .astype("double[pyarrow]")
-        .to_numpy(float, na_value=np.nan)
-    )
+    readable = cells.where(cells.str.fullmatch(_NUMBER))
+    numbers = readable.astype("double[pyarrow]").to_numpy(float, na_value=np.nan)
     return np.where(np.isfinite(numbers), numbers, np.nan)
