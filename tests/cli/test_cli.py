@@ -7,7 +7,6 @@ import pytest
 from helpers import EXAMPLES, close
 
 USER_FILE = """
-from helpers import EXAMPLES
 import jrto
 print("loading")
 problem = jrto.Problem(lambda x: x**2 / 4, lambda x, y: y[0], lower=[-5], upper=[5], input_names=["[bold]flow"])
