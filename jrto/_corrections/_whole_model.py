@@ -6,6 +6,7 @@ corrects the cost and the limits *indirectly*. Values and gradients at uₖ come
 curvatures differ where the cost or a limit is not linear in the outputs.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -27,10 +28,7 @@ _CRITERIA_FIELDS = ("cost", "constraints", "equalities")  # In the order of `spl
 
 
 class _Modified(eqx.Module):
-    """A function of `x`, and perhaps of `y`, plus offset + slope·(u − anchor).
-
-    The methods that correct only values take structure D's, and set its `slope` to zero.
-    """
+    """A function of `x`, and perhaps of `y`, plus offset + slope·(u − anchor)."""
 
     function: Callable[..., Array]
     offset: Array  # A scalar for the cost, and otherwise a vector.
@@ -60,6 +58,16 @@ def correct_criteria(
             function = getattr(problem, field)
             modified[field] = _Modified(function, offset=offset, slope=gradient.T, anchor=u)
     return replaced(problem, **modified), _no_inconsistency(problem, u)
+
+
+def without_slopes(problem: Problem, fields: tuple[str, ...]) -> Problem:
+    """A problem corrected by structure D, in which those of its functions match in value only."""
+    shifted = {}
+    for field in fields:
+        function = getattr(problem, field)
+        if isinstance(function, _Modified):
+            shifted[field] = dataclasses.replace(function, slope=jnp.zeros_like(function.slope))
+    return replaced(problem, **shifted)
 
 
 def correct_outputs(

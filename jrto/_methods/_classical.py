@@ -20,6 +20,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jrto._corrections._structures import corrected
+from jrto._corrections._whole_model import without_slopes
 from jrto._loop._step import StepContext
 from jrto._problem._problem import Problem, point, replaced, x_shape
 from jrto._problem._tracing import trace
@@ -49,14 +50,7 @@ def no_inconsistency(context: StepContext) -> Vector:
 def _shifted(problem: Problem, context: StepContext, parts: tuple[str, ...]) -> Problem:
     """Structure D's correction, but with only the values matched in the `parts` named."""
     fully_corrected, _ = corrected(problem, "D", context.u, context.measured, context.box.scale)
-    without_slopes = {}
-    for name in parts:
-        function = getattr(fully_corrected, name)
-        if hasattr(function, "slope"):  # A problem without equalities has none corrected.
-            without_slopes[name] = eqx.tree_at(
-                lambda modified: modified.slope, function, replace_fn=jnp.zeros_like
-            )
-    return replaced(fully_corrected, **without_slopes)
+    return without_slopes(fully_corrected, parts)
 
 
 class ConstraintAdaptation(MA):
