@@ -52,7 +52,7 @@ class GainMemory(NamedTuple):
     u: Inputs
     target: Inputs
     gain: Scalar  # Zero before the first step.
-    steepest: Scalar  # The largest σ so far.
+    largest_sigma: Scalar  # Of all steps so far.
 
 
 class Branch(NamedTuple):
@@ -137,17 +137,17 @@ def adaptive_law(
     memory: GainMemory,
     u: Inputs,
     scale: Inputs,
-    lengths: Inputs,
+    tolerance_scale: Inputs,
 ) -> GainLaw:
     """The thesis's gain at the applied input `u`, for one of the `VARIANTS`.
 
-    The first gain is `min_gain`. After no move, or one that is lost in rounding beside `lengths`,
-    the last gain stands.
+    The first gain is `min_gain`. After no move, or one that is lost in rounding beside
+    `tolerance_scale`, the last gain stands.
     """
     min_gain = min_gain.astype(u.dtype)
     max_gain = max_gain.astype(u.dtype)
     last_move = (u - memory.u) / scale
-    has_moved = max_norm((u - memory.u) / lengths) > _SHORTEST_MOVE.of(u)
+    has_moved = max_norm((u - memory.u) / tolerance_scale) > _SHORTEST_MOVE.of(u)
     # s/sᵀs, divided once more by the scale so that it applies to unscaled moves.
     direction = divide(last_move / scale, dot(last_move, last_move), has_moved)
     edge, high_gain = _high_branch(variant, min_gain, memory)
@@ -166,7 +166,7 @@ def adaptive_law(
 def _high_branch(variant: str, min_gain: Scalar, memory: GainMemory) -> tuple[Scalar, Scalar]:
     """The σ at which a variant's first branch ends, and the gain on that branch."""
     if variant == "superstable":
-        edge = jnp.minimum(memory.steepest / 2, 1 / min_gain)
+        edge = jnp.minimum(memory.largest_sigma / 2, 1 / min_gain)
         return edge, jnp.where(edge > 0, divide(1.0, edge), 1)
     one = jnp.ones_like(min_gain)
     edge = one if variant == "limited" else 0 * one
@@ -178,7 +178,7 @@ def initial_gain_memory(u: Inputs) -> GainMemory:
         u=u,
         target=u,
         gain=jnp.zeros((), u.dtype),
-        steepest=jnp.zeros((), u.dtype),
+        largest_sigma=jnp.zeros((), u.dtype),
     )
 
 
@@ -192,5 +192,5 @@ def remember_step(
         u=u,
         target=target,
         gain=gain,
-        steepest=jnp.maximum(memory.steepest, sigma),
+        largest_sigma=jnp.maximum(memory.largest_sigma, sigma),
     )
