@@ -1,119 +1,146 @@
 """A journal as users see it: tables to read and export, and experiments to exclude."""
 
 import contextlib
+import csv
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._history import Step, with_status
-from ._store import Store
+from ._store import FilePath, Store
 from ._time import as_dates
 
 if TYPE_CHECKING:
     import pandas
 
+_OTHER_FORMATS = ".xlsx", ".xls", ".ods", ".parquet", ".json"
+# An export of the experiments, or of the events, begins like this.
+_EXPORT_HEADERS = '"experiment","start"', '"id","recorded"'
+# With a byte-order mark, by which spreadsheets recognise UTF-8.
+_EXPORT_ENCODING = "utf-8-sig"
 
-def experiment_table(
-    causes: Sequence[str], outputs: Sequence[str], steps: Sequence[Step]
-) -> "pandas.DataFrame":
-    import pandas
-
-    told = [
-        (step, step.experiment) for step in steps if step.kind == "experiment" and step.experiment
-    ]
-    columns = [
-        "start",
-        "time",
-        *causes,
-        *outputs,
-        *(f"{name} std" for name in outputs),
-        "status",
-        "note",
-    ]
-    times: Any = np.array([(step.start, e.time) for step, e in told], float).reshape(-1, 2).T
-    if any(step.dated for step, _ in told):
-        times = [
-            as_dates(np.where([step.dated for step, _ in told], column, np.nan)) for column in times
-        ]
-    rows = [
-        (start, end, *e.x, *e.y, *np.sqrt(e.y_variance), step.status, step.note)
-        for start, end, (step, e) in zip(*times, told, strict=True)
-    ]
-    return pandas.DataFrame(rows, columns=columns).rename_axis("experiment")
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    is_formula = isinstance(cell, str) and (
-        cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r\n")
-    )
-    return f"'{cell}" if is_formula else cell
+# A spreadsheet may run a cell as a formula if it begins with one of these.
+_FORMULA_SIGNS = "=", "+", "-", "@"
+_CONTROL_CHARACTERS = "\t", "\r", "\n"
 
 
 class Journal:
-    """An autopilot's journal, without its problem. It can be read while the autopilot runs, but not changed."""
+    """An autopilot's journal, opened without its problem.
 
-    def __init__(self, path: Any) -> None:
-        self._path = self._read(path).path
+    While an autopilot has the file open, it can be read, but not changed.
 
-    @staticmethod
-    def _read(path: Any) -> Store:
-        with contextlib.closing(Store(path, write=False)) as store:
-            return store
+    Args:
+        path: The file that was given to the autopilot as `journal`.
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        self._path = _read(path).path
 
     def experiments(self) -> "pandas.DataFrame":
         """The table of `Autopilot.experiments`."""
-        store = self._read(self._path)
+        store = _read(self._path)
         problem = store.latest["problem"]
-        return experiment_table(
-            problem["inputs"] + problem["disturbances"], problem["outputs"], store.steps
-        )
+        x_names = problem["inputs"] + problem["disturbances"]
+        return experiment_table(x_names, problem["outputs"], store.steps)
 
     def events(self) -> "pandas.DataFrame":
-        """Every experiment, advice and change in order: when it was `recorded`, its `kind`, and its `detail`."""
+        """Every experiment, advice and change, in order.
+
+        The columns say when each was `recorded`, its `kind`, and its `detail`.
+        """
         import pandas
 
-        return pandas.DataFrame(self._read(self._path).events).set_index("id")
+        events = _read(self._path).events
+        return pandas.DataFrame(events).set_index("id")
 
-    def export(self, path: Any, *, events: bool = False) -> None:
-        """Writes the experiments, or the events, as CSV. Text that looks like a formula gets a leading apostrophe.
+    def export(self, path: FilePath, *, events: bool = False) -> None:
+        """Writes the experiments, or the events, as CSV.
 
-        It replaces an earlier export, but no other file.
+        It replaces an earlier export, but no other file. Text that looks like a formula gets a
+        leading apostrophe, so that a spreadsheet does not run it.
         """
-        if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".json"):
-            raise ValueError(
-                f"the export is CSV, so {str(path)!r} would mislead; end its name with .csv"
-            )
-        if Path(path).is_file():
-            with open(path, encoding="utf-8-sig", errors="replace") as earlier:
-                if (head := earlier.read(30)) and not head.startswith(
-                    ('"experiment","start"', '"id","recorded"')
-                ):
-                    raise ValueError(
-                        f"the export would overwrite {str(path)!r}, which is no earlier export"
-                    )
+        _check_export_path(path)
         table = self.events() if events else self.experiments()
-        table = table.map(
-            lambda cell: json.dumps(cell) if isinstance(cell, dict) else _as_text(cell)
-        )
-        with open(path, "w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
+        table = table.map(_as_cell).rename(columns=_as_cell)
+        with open(
+            path, "w", encoding=_EXPORT_ENCODING, errors="backslashreplace", newline=""
+        ) as file:
             # Quotes keep text in one cell in spreadsheets that split at semicolons.
-            table.rename(columns=_as_text).to_csv(file, quoting=2, lineterminator="\r\n")
+            table.to_csv(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
 
     def exclude(self, experiment: int, note: str = "") -> None:
-        """Keeps the experiment of that number, but out of use."""
-        with contextlib.closing(Store(self._path, write=True)) as store:
-            store.save(with_status(store.steps, experiment, "excluded", note))
+        """Takes the experiment of that number out of use. It stays in the journal."""
+        self._set_status(experiment, "excluded", note)
 
     def include(self, experiment: int, note: str = "") -> None:
         """Undoes `exclude`."""
-        with contextlib.closing(Store(self._path, write=True)) as store:
-            store.save(with_status(store.steps, experiment, "used", note))
+        self._set_status(experiment, "used", note)
 
     def accept_model(self) -> None:
         """Lets the next autopilot open the journal with a new model of the same plant."""
         with contextlib.closing(Store(self._path, write=True)) as store:
-            store.save(store.steps, problem=store.latest["problem"] | {"model": None})
+            without_model = store.latest["problem"] | {"model": None}
+            store.save(store.steps, problem=without_model)
+
+    def _set_status(self, experiment: int, status: str, note: str) -> None:
+        with contextlib.closing(Store(self._path, write=True)) as store:
+            store.save(with_status(store.steps, experiment, status, note))
+
+
+def experiment_table(
+    x_names: Sequence[str], y_names: Sequence[str], steps: Sequence[Step]
+) -> "pandas.DataFrame":
+    """A row for each experiment among the steps."""
+    import pandas
+
+    times, dated, rows = [], [], []
+    for step in steps:
+        experiment = step.experiment
+        if step.kind == "experiment" and experiment is not None:
+            times.append((step.start, experiment.time))
+            dated.append(step.dated)
+            y_std = np.sqrt(experiment.y_variance)
+            rows.append((*experiment.x, *experiment.y, *y_std, step.status, step.note))
+
+    # An experiment that was told has no start, and gets NaN.
+    starts, ends = np.array(times, float).reshape(-1, 2).T
+    if any(dated):
+        starts = as_dates(np.where(dated, starts, np.nan))
+        ends = as_dates(np.where(dated, ends, np.nan))
+    timed_rows = [(start, end, *row) for start, end, row in zip(starts, ends, rows, strict=True)]
+
+    std_names = [f"{name} std" for name in y_names]
+    columns = ["start", "time", *x_names, *y_names, *std_names, "status", "note"]
+    return pandas.DataFrame(timed_rows, columns=columns).rename_axis("experiment")
+
+
+def _read(path: FilePath) -> Store:
+    """The journal's contents. The file is closed again at once."""
+    with contextlib.closing(Store(path, write=False)) as store:
+        return store
+
+
+def _check_export_path(path: FilePath) -> None:
+    name = repr(str(path))
+    if Path(path).suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(f"the export is CSV, so {name} would mislead; end its name with .csv")
+    if not Path(path).is_file():
+        return
+    longest_header = max(map(len, _EXPORT_HEADERS))
+    with open(path, encoding=_EXPORT_ENCODING, errors="replace") as file:
+        beginning = file.read(longest_header)
+    if beginning and not beginning.startswith(_EXPORT_HEADERS):
+        raise ValueError(f"the export would overwrite {name}, which is no earlier export")
+
+
+def _as_cell(value: object) -> object:
+    """The value as it is exported: a detail as JSON, and text so that it cannot run."""
+    if isinstance(value, dict):
+        return json.dumps(value)
+    if not isinstance(value, str):
+        return value
+    is_formula = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(_CONTROL_CHARACTERS)
+    return f"'{value}" if is_formula else value
