@@ -1,34 +1,37 @@
-"""Whole campaigns of an autopilot on a simulated plant, as one compiled loop."""
+"""Whole campaigns of an autopilot on a simulated plant: the checks of arguments, and the result."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jrto._problem._names import Names
-from jrto._problem._problem import criteria, replaced, split_criteria, traced_plant, x_shape
+from jrto._problem._problem import Problem, traced_plant, x_shape
 from jrto._problem._tracing import trace
+from jrto._problem._types import Outputs
 from jrto._run import checked_key
 from jrto.kernels._arguments import as_floats, as_vector, checked_count, checked_sizes, on_device
-from jrto.kernels._compiling import compiled, has_tracers, is_staging
-from jrto.kernels._trees import update_if
+from jrto.kernels._compiling import has_tracers, is_staging
+from jrto.kernels._derivatives._closures import Hoisted
+from jrto.kernels._types import Matrix, Numbers
 
 from ._base import AutopilotBase
-from ._blocks._advice import STAND_BY, Advice, blank_advice, kind_of
-from ._blocks._core import Core, Experiment, Verdict
+from ._closed_loop import ClosedLoop, Outcome, Schedule, campaign, make_schedule
 
-_BLOCK = 2048  # Periods.
+# Schedules are padded to a multiple of so many periods, so that campaigns of different lengths
+# share one compilation.
+_PERIODS_PER_BLOCK = 2048
 
 
 class Simulation(eqx.Module):
-    """What `simulate` did, one row per period. Each period is one steady state, applied and measured.
+    """What `simulate` did, with one row per period.
+
+    Each period is one steady state, applied and measured.
 
     Attributes:
         time: When each period ended.
@@ -41,7 +44,8 @@ class Simulation(eqx.Module):
         optimum: The autopilot's estimate of the optimal inputs.
         kind: 0 for a move, 1 for a validation experiment and 2 for stand-by.
         decided: Whether the period began with a new decision, rather than under the control layer.
-        expired: Whether its measurement confirmed a change in the plant, so that the earlier data expired.
+        expired: Whether its measurement confirmed a change in the plant, so that the earlier data
+            expired.
         database: How many points the database then held.
         names: The problem's names and units.
     """
@@ -58,57 +62,60 @@ class Simulation(eqx.Module):
     decided: Array
     expired: Array
     database: Array
-    _state: Any
+    _state: PyTree  # The autopilot's, at the end.
     names: Names = eqx.field(static=True)
 
     def then(self, later: "Simulation") -> "Simulation":
-        """This campaign followed by one that went on from it. A limit that only one of them has is NaN in the other."""
-        rows, names = {}, self.names
-        for field in dataclasses.fields(self)[:-2]:
-            parts = [getattr(part, field.name) for part in (self, later)]
-            if field.name in ("constraints", "equalities"):
-                labels = [getattr(part.names, field.name) for part in (self, later)]
-                every = tuple(dict.fromkeys(labels[0] + labels[1]))
-                columns = [
-                    [own.index(name) if name in own else -1 for name in every] for own in labels
-                ]
-                parts = [
-                    jnp.pad(part, ((0, 0), (0, 1)), constant_values=jnp.nan)[:, jnp.array(at, int)]
-                    for part, at in zip(parts, columns, strict=True)
-                ]
-                names = dataclasses.replace(names, **{field.name: every})  # type: ignore[arg-type]
-            rows[field.name] = jnp.concatenate(parts)
-        return Simulation(**rows, _state=later._state, names=names)
+        """This campaign, followed by one that went on from it.
+
+        A limit that only one of them has is NaN in the other.
+        """
+        names = dataclasses.replace(
+            self.names,
+            constraints=_union(self.names.constraints, later.names.constraints),
+            equalities=_union(self.names.equalities, later.names.equalities),
+        )
+        columns = {}
+        for field in ("time", *Outcome._fields):
+            parts = [part._column(field, names) for part in (self, later)]
+            columns[field] = jnp.concatenate(parts)
+        return Simulation(**columns, _state=later._state, names=names)
+
+    def _column(self, field: str, names: Names) -> Array:
+        """The field, with its limits rearranged to those of `names`."""
+        values = getattr(self, field)
+        if field not in ("constraints", "equalities"):
+            return values
+        own, wanted = getattr(self.names, field), getattr(names, field)
+        with_nan_last = jnp.pad(values, ((0, 0), (0, 1)), constant_values=jnp.nan)
+        positions = [own.index(name) if name in own else -1 for name in wanted]
+        return with_nan_last[:, jnp.array(positions, int)]
 
 
-class _Schedule(NamedTuple):
-    """By period. `forced` is NaN where the autopilot chooses."""
-
-    time: Array
-    disturbances: Array
-    forced: Array
-    errors: Array
+def _union(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(first + second))
 
 
 def simulate(
     autopilot: AutopilotBase,
-    plant: Callable[..., Any],
+    plant: Callable[..., Numbers],
     steps: int,
     *,
-    key: Any = 0,
-    disturbances: Any = None,
-    noise: Any = None,
+    key: ArrayLike = 0,
+    disturbances: Numbers | None = None,
+    noise: Numbers | None = None,
     samples: int = 1,
-    period: Any = 1.0,
+    period: ArrayLike = 1.0,
     timed: bool = False,
-    first: Any = None,
+    first: Numbers | None = None,
     control: bool = True,
     after: Simulation | None = None,
 ) -> Simulation:
     """Lets `autopilot` steer `plant` for `steps` periods. It works under `jit` and `sweep`.
 
-    The autopilot starts from what it has been told, and is itself left as it was. In stand-by it decides
-    ever more rarely, unless the disturbances leave the control layer's region or a measurement surprises it.
+    The autopilot starts from what it has been told, and is itself left as it was. In stand-by it
+    decides ever more rarely, unless the disturbances leave the control layer's region or a
+    measurement surprises it.
 
     Args:
         autopilot: An `Autopilot` or a `SimpleAutopilot`.
@@ -122,146 +129,106 @@ def simulate(
         timed: Whether the plant changes with time, unknown to the autopilot.
         first: Inputs to apply in the first periods, one per row, before the autopilot takes over.
         control: Whether the virtual control layer acts in stand-by.
-        after: An earlier simulation to go on from, on the same model; the cost and limits may differ.
+        after: An earlier simulation to go on from, on the same model; the cost and limits may
+            differ.
     """
-    if not isinstance(autopilot, AutopilotBase):
-        raise TypeError(
-            f"autopilot must be a jrto.Autopilot or jrto.SimpleAutopilot, got {type(autopilot).__name__}"
-        )
-    core, steps = autopilot._core, checked_count(steps, "steps", 1)
-    problem, x = core.problem, x_shape(core.problem)
-    n, outputs, scalar = (
-        problem.lower.size,
-        (len(problem.names.outputs),),
-        jax.ShapeDtypeStruct((), x.dtype),
-    )
-    noise = autopilot._noise if noise is None else checked_sizes(noise, "noise", outputs, x.dtype)
-    if noise is None:
-        raise ValueError("simulate needs `noise`, its own or the autopilot's; it may be 0")
-    plant = trace("the plant", plant, x=x, time=scalar) if timed else traced_plant(problem, plant)
-    if plant.output.shape != outputs:
-        raise ValueError(
-            f"the plant must return the model's outputs: expected shape {outputs}, got {plant.output.shape}"
-        )
-
-    rows = None if disturbances is None else as_floats(disturbances, "disturbances", dtype=x.dtype)
-    if rows is not None:
-        rows = as_floats(
-            rows[:, None] if rows.ndim == 1 else rows, "disturbances", (steps, x.size - n)
-        )
-    forced = as_floats(np.zeros((0, n)) if first is None else first, "first", dtype=x.dtype)
-    forced = as_floats(forced, "first", (min(len(forced), steps), n))
-    began = as_vector(autopilot._time(None)[0], "time") if after is None else after.time
-    clock = began, as_floats(period, "period", ())
-    samples = checked_count(samples, "samples", 1)
-    schedule, variance = _schedule(
-        steps, clock, problem.disturbances, rows, forced, noise, samples, checked_key(key)
+    _check_autopilot(autopilot)
+    problem = autopilot._core.problem
+    steps = checked_count(steps, "steps", 1)
+    noise = _checked_noise(autopilot, noise)
+    plant = _checked_plant(problem, plant, timed)
+    last_time, _ = autopilot._time(None)
+    schedule, y_variance = make_schedule(
+        steps,
+        nominal_disturbances=problem.disturbances,
+        disturbances=_checked_disturbances(problem, disturbances, steps),
+        first_inputs=_checked_first_inputs(problem, first, steps),
+        earlier_times=as_vector(last_time, "time") if after is None else after.time,
+        period=as_floats(period, "period", ()),
+        noise=noise,
+        samples=checked_count(samples, "samples", 1),
+        key=checked_key(key),
     )
 
     autopilot._catch_up()
     state = autopilot._history.state if after is None else after._state
-    campaign = core, state, plant, variance, timed, on_device(control), after is not None
-    if is_staging() or has_tracers((campaign, schedule)):
-        rows, state = _campaign(*campaign, schedule, on_device(np.int32(steps)))
+    loop = ClosedLoop(
+        core=autopilot._core,
+        plant=plant,
+        y_variance=y_variance,
+        is_timed=timed,
+        has_control=on_device(control),
+    )
+    outcomes, state = _run(loop, schedule, state, adopts_state=after is not None)
+    return Simulation(time=schedule.time, **outcomes._asdict(), _state=state, names=problem.names)
+
+
+def _run(
+    loop: ClosedLoop, schedule: Schedule, state: PyTree, adopts_state: bool
+) -> tuple[Outcome, PyTree]:
+    """Runs the campaign, on a padded schedule unless it is part of a larger traced program."""
+    steps = len(schedule.time)
+    traced_steps = on_device(np.int32(steps))
+    if is_staging() or has_tracers((loop, state, schedule)):
+        return campaign(loop, state, adopts_state, schedule, traced_steps)
+
+    # NumPy pads and cuts, since JAX would compile a program for each length.
+    padded_length = math.ceil(steps / _PERIODS_PER_BLOCK) * _PERIODS_PER_BLOCK
+    with_last_repeated = np.minimum(np.arange(padded_length), steps - 1)
+    padded = jax.tree.map(lambda rows: np.asarray(rows)[with_last_repeated], schedule)
+    outcomes, state = campaign(loop, state, adopts_state, padded, traced_steps)
+    outcomes = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[:steps]), outcomes)
+    return outcomes, state
+
+
+def _check_autopilot(autopilot: object) -> None:
+    if not isinstance(autopilot, AutopilotBase):
+        raise TypeError(
+            "autopilot must be a jrto.Autopilot or jrto.SimpleAutopilot, "
+            f"got {type(autopilot).__name__}"
+        )
+
+
+def _checked_noise(autopilot: AutopilotBase, noise: Numbers | None) -> Outputs:
+    if noise is not None:
+        problem = autopilot._core.problem
+        y_shape = (len(problem.names.outputs),)
+        return checked_sizes(noise, "noise", y_shape, x_shape(problem).dtype)
+    if autopilot._noise is None:
+        raise ValueError("simulate needs `noise`, its own or the autopilot's; it may be 0")
+    return autopilot._noise
+
+
+def _checked_plant(problem: Problem, plant: Callable[..., Numbers], timed: bool) -> Hoisted:
+    if timed:
+        x = x_shape(problem)
+        traced = trace("the plant", plant, x=x, time=jax.ShapeDtypeStruct((), x.dtype))
     else:
-        # Campaigns of any length then share one compilation.
-        padded = np.minimum(np.arange(-(-steps // _BLOCK) * _BLOCK), steps - 1)
-        longer = jax.tree.map(lambda part: np.asarray(part)[padded], schedule)
-        rows, state = _campaign(*campaign, longer, on_device(np.int32(steps)))
-        rows = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:steps]), rows)
-    return Simulation(schedule.time, *rows, state, problem.names)  # type: ignore[call-arg]
-
-
-@compiled
-def _schedule(
-    steps: int,
-    clock: tuple[Array, Array],
-    nominal: Array,
-    disturbances: Array | None,
-    forced: Array,
-    noise: Array,
-    samples: int,
-    key: Array,
-) -> tuple[_Schedule, Array]:
-    """The schedule, and the variance of each period's measurement. `clock` holds the times so far, and the period."""
-    (earlier_times, period), deviation = clock, noise / samples**0.5
-    schedule = _Schedule(
-        time=(earlier_times[-1] + period * jnp.arange(1.0, steps + 1)).astype(noise.dtype),
-        disturbances=jnp.tile(nominal, (steps, 1)) if disturbances is None else disturbances,
-        forced=jnp.pad(forced, ((0, steps - len(forced)), (0, 0)), constant_values=jnp.nan),
-        errors=deviation[None] * jax.random.normal(key, (steps, noise.size), noise.dtype),
-    )
-    return schedule, deviation**2
-
-
-@functools.partial(compiled, runs_long=True)
-def _campaign(
-    core: Core,
-    state: Any,
-    plant: Any,
-    variance: Array,
-    timed: bool,
-    control: Array,
-    adopts: bool,
-    schedule: _Schedule,
-    steps: Array,
-) -> tuple[Any, Any]:
-    """The columns of a `Simulation` for the first `steps` periods of the schedule, and the state after them."""
-    state = core.blank() if state is None else core.adopt(state) if adopts else state
-    problem = replaced(core.problem, backoff=None)
-
-    def live(
-        carry: tuple[Any, Advice, Array], now: _Schedule
-    ) -> tuple[tuple[Any, Advice, Array], tuple]:
-        state, advice, calm = carry
-        is_free = jnp.isnan(now.forced).any()
-        # What stand-by measures is taken into account after 1, 2, 4, 8, … periods.
-        due = (calm & (calm - 1) == 0) | core.drifts
-        decided = is_free & (due | ~advice.covers(now.disturbances))
-        advice = update_if(
-            decided, lambda _: core.decide(state, now.disturbances, now.time), advice
+        traced = traced_plant(problem, plant)
+    y_shape = (len(problem.names.outputs),)
+    if traced.output.shape != y_shape:
+        raise ValueError(
+            "the plant must return the model's outputs: "
+            f"expected shape {y_shape}, got {traced.output.shape}"
         )
-        u = jnp.where(
-            is_free, jnp.where(control, advice.control(now.disturbances), advice.u), now.forced
-        )
-        x = jnp.append(u, now.disturbances)
-        y = plant(x, now.time) if timed else plant(x)
-        experiment = Experiment(x, y + now.errors, 0 * x, variance, now.time)
-        state, verdict = update_if(
-            jnp.isfinite(y).all(),
-            lambda old: core.absorb(old[0], experiment),
-            (state, jnp.int32(0)),
-        )
-        values = split_criteria(
-            problem.names, criteria(replaced(problem, disturbances=now.disturbances), u, y)
-        )
-        kind = jnp.where(is_free, kind_of(advice._reason), 0)
-        row = (
-            u,
-            now.disturbances,
-            y,
-            *values,
-            advice.optimum,
-            kind,
-            decided,
-            verdict == Verdict.CHANGED,
-            core.size(state),
-        )
-        calm = jnp.where((kind == STAND_BY) & (verdict == Verdict.ACCEPTED), calm + 1, 0)
-        return (state, advice, calm), row
+    return traced
 
-    def period(k: Array) -> _Schedule:
-        return _Schedule(*(part[k] for part in schedule))
 
-    def record(k: Array, past: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, row = traced_live(past[0], period(k))
-        return carry, [column.at[k].set(value) for column, value in zip(past[1], row, strict=True)]
+def _checked_disturbances(
+    problem: Problem, disturbances: Numbers | None, steps: int
+) -> Matrix | None:
+    if disturbances is None:
+        return None
+    rows = as_floats(disturbances, "disturbances", dtype=x_shape(problem).dtype)
+    if rows.ndim == 1:
+        rows = rows[:, None]  # The values of a single disturbance.
+    return as_floats(rows, "disturbances", (steps, problem.disturbances.size))
 
-    start, traced_live = (
-        (state, blank_advice(core.problem), jnp.int32(0)),
-        jax.jit(live, inline=True),
-    )
-    row = traced_live.eval_shape(start, period(jnp.int32(0)))[1]
-    columns = [jnp.zeros((len(schedule.time), *value.shape), value.dtype) for value in row]
-    (state, _, _), columns = lax.fori_loop(0, steps, record, (start, columns))
-    return columns, state
+
+def _checked_first_inputs(problem: Problem, first: Numbers | None, steps: int) -> Matrix:
+    n_inputs = problem.lower.size
+    if first is None:
+        first = np.zeros((0, n_inputs))
+    rows = as_floats(first, "first", dtype=x_shape(problem).dtype)
+    n_rows = min(len(rows), steps)  # So more rows than periods are refused.
+    return as_floats(rows, "first", (n_rows, n_inputs))
