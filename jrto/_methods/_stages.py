@@ -158,7 +158,7 @@ class _ConvexPart(eqx.Module):
     def __call__(self, x: Point, y: Outputs) -> Array:
         problem = self.convex.problem
         u = x[: problem.lower.size]
-        values = self.convex.reshape(u, criteria(problem, u, y))
+        values = self.convex.from_prediction(u, criteria(problem, u, y))
         cost, constraints, equalities = split_criteria(problem.names, values)
         if problem.backoff is not None:
             constraints = constraints - problem.backoff  # The new problem adds it again.
