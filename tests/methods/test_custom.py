@@ -182,3 +182,26 @@ def test_the_structure_is_checked_and_has_a_default():
     assert WithInit(0.1).structure == "I"
     with pytest.raises(ValueError, match=r"unknown structure 0\.3"):
         Plain(0.3)
+
+
+def last_advice(method, **settings):
+    settings |= {"start": START, "step": 1e-4, "small_step": 0.01, "noise": 1e-8, "model_error": 5}
+    autopilot = jrto.SimpleAutopilot(problem(), method=method, **settings)
+    for _ in range(100):
+        advice = autopilot.ask()
+        if advice.kind == "stand by":
+            return advice
+        autopilot.tell(advice.u, plant(advice.u))
+    raise AssertionError(f"no stand-by: {advice}")
+
+
+def test_the_simple_autopilot_runs_the_example_and_keeps_its_journal(tmp_path):
+    advice = last_advice(Broyden(), journal=tmp_path / "campaign.db")
+    assert "they are optimal" in advice.reason
+    close(advice.u, plant_optimum(), 0.01)
+    close(last_advice(Broyden(), journal=tmp_path / "campaign.db").u, advice.u)
+
+
+def test_the_simple_autopilot_calls_no_mistake_optimal():
+    for mistake in range(4):
+        assert "check the method" in last_advice(Mistaken(mistake=jnp.array(mistake))).reason

@@ -45,6 +45,7 @@ class Reason(enum.IntEnum):
     INFEASIBLE = 13
     NO_SOLUTION = 14
     INCONSISTENT = 15
+    UNCONFIRMED = 16
 
 
 KINDS = "move", "validate", "stand by"
@@ -91,6 +92,10 @@ _WORDS = {
     ),
     Reason.INCONSISTENT: (
         "A submodel cannot match the plant under this structure, so this may not be the optimum."
+    ),
+    Reason.UNCONFIRMED: (
+        "The method has come to rest, but the corrected model sees a better input. "
+        "This is probably not the optimum, so check the method."
     ),
 }
 

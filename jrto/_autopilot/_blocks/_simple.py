@@ -15,6 +15,7 @@ from jrto._corrections._structures import corrected
 from jrto._loop._method import Method, checked_tolerance
 from jrto._loop._step import State, StepInfo
 from jrto._measuring._measurement import Errors, Measurement, value_and_jacobian
+from jrto._methods._modifier_methods import MA
 from jrto._problem._optimum import optimum_from
 from jrto._problem._problem import Problem, criteria, point, replaced
 from jrto._problem._types import Criteria, Disturbances, Inputs, Outputs, Point
@@ -36,6 +37,8 @@ _ROUNDING_VARIANCE = Tolerance(0.8)
 # The share of the model's error that returns when a disturbance moves by its tolerance, which is
 # that share of its range.
 _ERROR_PER_DISTURBANCE_TOLERANCE = 0.05
+# Of a small step. A method whose target is this near is not merely slow, and will get no further.
+_REST_SHARE = 0.01
 
 
 class SimpleState(NamedTuple):
@@ -175,6 +178,8 @@ class Simple(Core[SimpleState]):
         is_near = jnp.all(jnp.maximum(to_following, to_target) <= self.small_step)
         gains_little = self._gains_little(problem, measured, u, info.target)
         reason = self._reason_after(info, has_settled=is_near | gains_little)
+        if self.method._is_custom:
+            reason = self._confirmed(reason, problem, measured, u, info)
         next_base = jnp.where(stands_by(reason), u, following)
         return state._replace(
             method=dataclasses.replace(advanced, u=next_base),
@@ -183,6 +188,29 @@ class Simple(Core[SimpleState]):
             anchor=point(problem, u),
             measured=measured,
             is_corrected=jnp.array(True),
+        )
+
+    def _confirmed(
+        self, reason: ReasonCode, problem: Problem, measured: Measurement, u: Inputs, info: StepInfo
+    ) -> ReasonCode:
+        """The reason, after a second opinion on a user's method, which may rest by mistake.
+
+        The input is optimal only if the plain corrected problem has its optimum nearby too.
+        """
+        plain = MA("I", gain=1.0, convexify=True)
+        tol = checked_tolerance(problem, None)
+        _, second = plain._advance(problem, plain._start(problem, u), measured, tol)
+        is_near = jnp.all(jnp.abs(second.target - u) <= self.small_step)
+        gains_little = self._gains_little(problem, measured, u, second.target)
+        second_reason = self._reason_after(second, has_settled=is_near | gains_little)
+
+        is_verdict = (reason == Reason.OPTIMAL) | (reason == Reason.INFEASIBLE)
+        is_confirmed = (second_reason == reason) | (info.status == Status.CONVERGED)
+        is_at_rest = jnp.all(jnp.abs(info.target - u) <= _REST_SHARE * self.small_step)
+        return first_status(
+            (~is_verdict | is_confirmed, reason),
+            (is_at_rest, Reason.UNCONFIRMED),
+            otherwise=Reason.BETTER,
         )
 
     def _gains_little(
