@@ -154,8 +154,3 @@ def repeat(count: int, body: Callable[[Array | int, Carry], Carry], carry: Carry
     for index in range(count):
         carry = body(index, carry)
     return carry
-
-
-def precision(x: Array, power: float = 1.0) -> float:
-    """A power of the machine epsilon of `x`: every tolerance is one, so that it follows the dtype."""
-    return float(jnp.finfo(x.dtype).eps) ** power
