@@ -195,3 +195,31 @@ def test_compare():
     assert list(rows) == ["ready", "by_structure D", "by_structure I"]
     assert {row["status"] for row in rows.values()} == {"CONVERGED"}
     assert done.stderr.count("executed") == 1
+
+
+CUSTOM_FILE = """
+import jrto
+class Plain(jrto.CustomMethod):
+    gain: float = 0.5
+    def propose(self, now):
+        solution = now.solve(now.convexify(now.correct()))
+        return jrto.Move(solution, now.filter(solution, self.gain))
+class Unfinished(jrto.CustomMethod):
+    pass
+"""
+
+
+def test_a_custom_method_takes_its_fields_from_the_flags():
+    Path("custom.py").write_text(CUSTOM_FILE)
+    assert settings(load_method("custom.py:Plain", None)) == ("I", 0.5)
+    assert settings(load_method("custom.py:Plain", "d", 0.25)) == ("D", 0.25)
+    with pytest.raises(ValueError, match=r"custom\.py:Unfinished: TypeError: .*abstract.*propose"):
+        load_method("custom.py:Unfinished", None)
+
+
+def test_an_edited_method_is_not_taken_from_the_cache():
+    for text, gain in [(CUSTOM_FILE, 0.5), (CUSTOM_FILE.replace("self.gain", "1.5 * self.gain"), 0.75)]:
+        Path("custom.py").write_text(text)
+        done = jrto("run", "own.py:plant", "--method", "custom.py:Plain", "--json")
+        assert done.returncode == 0
+        close(json.loads(done.stdout)["history"]["gain"][0], gain)
