@@ -82,13 +82,15 @@ def make_schedule(
 ) -> tuple[Schedule, Outputs]:
     """The schedule, and the variance of each period's measurement."""
     deviation = noise / samples**0.5
-    times = earlier_times[-1] + period * jnp.arange(1.0, steps + 1)
-    times = times.astype(noise.dtype)
+    start_time = earlier_times[-1]
+    elapsed = period * jnp.arange(1.0, steps + 1)
+    times = (start_time + elapsed).astype(noise.dtype)
     if disturbances is None:
         disturbances = jnp.tile(nominal_disturbances, (steps, 1))
     n_free = steps - len(first_inputs)
     forced_inputs = jnp.pad(first_inputs, ((0, n_free), (0, 0)), constant_values=jnp.nan)
-    errors = deviation[None] * jax.random.normal(key, (steps, noise.size), noise.dtype)
+    shape = steps, noise.size
+    errors = deviation[None] * jax.random.normal(key, shape, noise.dtype)
     schedule = Schedule(
         time=times,
         disturbances=disturbances,
@@ -122,14 +124,12 @@ def campaign(
     # The period is needed twice, for its shapes and in the loop, and `jit` traces it only once.
     run_period = jax.jit(functools.partial(_run_period, loop, true_problem), inline=True)
     _, shapes = run_period.eval_shape(start, _row(schedule, jnp.int32(0)))
-    n_rows = len(schedule.time)
-    no_outcomes = jax.tree.map(lambda one: jnp.zeros((n_rows, *one.shape), one.dtype), shapes)
+    no_outcomes = _zero_rows(shapes, len(schedule.time))
 
     def run_and_record(index: Count, past: tuple[_Carry, Outcome]) -> tuple[_Carry, Outcome]:
         carry, outcomes = past
         carry, outcome = run_period(carry, _row(schedule, index))
-        outcomes = jax.tree.map(lambda rows, row: rows.at[index].set(row), outcomes, outcome)
-        return carry, outcomes
+        return carry, _with_row(outcomes, index, outcome)
 
     end, outcomes = lax.fori_loop(0, steps, run_and_record, (start, no_outcomes))
     return outcomes, end.state
@@ -137,6 +137,14 @@ def campaign(
 
 def _row(schedule: Schedule, index: Count) -> Schedule:
     return jax.tree.map(lambda rows: rows[index], schedule)
+
+
+def _zero_rows(like: Outcome, count: int) -> Outcome:
+    return jax.tree.map(lambda row: jnp.zeros((count, *row.shape), row.dtype), like)
+
+
+def _with_row(outcomes: Outcome, index: Count, outcome: Outcome) -> Outcome:
+    return jax.tree.map(lambda rows, row: rows.at[index].set(row), outcomes, outcome)
 
 
 def _run_period(

@@ -177,8 +177,8 @@ def _run(
     with_last_repeated = np.minimum(np.arange(padded_length), steps - 1)
     padded = jax.tree.map(lambda rows: np.asarray(rows)[with_last_repeated], schedule)
     outcomes, state = campaign(loop, state, adopts_state, padded, traced_steps)
-    outcomes = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[:steps]), outcomes)
-    return outcomes, state
+    unpadded = jax.tree.map(lambda rows: np.asarray(rows)[:steps], outcomes)
+    return jax.tree.map(jax.device_put, unpadded), state
 
 
 def _check_autopilot(autopilot: object) -> None:

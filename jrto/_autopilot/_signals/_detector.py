@@ -117,7 +117,8 @@ class Detection:
     def is_same_point(self, x: BySignal, other: BySignal) -> bool:
         """Whether two means of `x` differ by no more than one sample may."""
         allowed = _SAME_POINT_DEVIATIONS * self._noise.deviation + self._noise.tolerance
-        return bool(np.all(np.abs(x - other) <= allowed[: self.x_size]))
+        is_close = np.abs(x - other) <= allowed[: self.x_size]
+        return bool(is_close.all())
 
     def summary(self, period: Period) -> Summary:
         """The signals' means, with variances that cover what may be left of the transient."""
@@ -126,7 +127,8 @@ class Detection:
         length = len(rows)
         offsets = rows - rows[0]  # So that the mean of a constant signal is exact.
 
-        batch_means = np.array([batch.mean(axis=0) for batch in np.array_split(offsets, _BATCHES)])
+        batches = np.array_split(offsets, _BATCHES)
+        batch_means = np.array([batch.mean(axis=0) for batch in batches])
         batch_variance = batch_means.var(axis=0, ddof=1) / _BATCHES
         noise_variance = noise.deviation**2 * noise.memory / length
         variance = np.maximum(noise_variance, batch_variance)
@@ -230,7 +232,8 @@ class Detection:
 
 def _noise_of_log(signals: Signals, x_size: int, stated_noise: BySignal) -> Noise:
     """The noise of `x` comes first, since that of `y` is judged by how long `x` usually rests."""
-    x, y = signals[:, :x_size], signals[:, x_size:]
+    x = signals[:, :x_size]
+    y = signals[:, x_size:]
     x_noise = estimate_noise(x, stated_noise[:x_size])
     rests = find_levels(without_spikes(x, x_noise), x_noise)
     lengths = [rest.length for rest in rests]

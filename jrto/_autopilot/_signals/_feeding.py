@@ -159,7 +159,8 @@ def new_periods(detection: Detection, steps: Sequence[Step], urgent: bool) -> It
     end_times = [
         float(step.experiment.time) for step in steps if step.experiment and step.start is not None
     ]
-    second_last_end, last_end = [-np.inf, -np.inf, *end_times][-2:]
+    last_end = end_times[-1] if end_times else -np.inf
+    second_last_end = end_times[-2] if len(end_times) > 1 else -np.inf
     last = _last_period(steps)
     for period in detection.periods:
         is_known = times[period.stop - 1] <= last_end

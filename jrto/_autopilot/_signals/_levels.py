@@ -47,8 +47,12 @@ def noise_band(noise: Noise) -> BySignal:
 
 def without_spikes(signals: Signals, noise: Noise) -> Signals:
     """Replaces each sample that stands far out from both its neighbours by the nearer of them."""
-    before, inner, after = signals[:-2], signals[1:-1], signals[2:]
-    median = np.clip(inner, np.minimum(before, after), np.maximum(before, after))
+    before = signals[:-2]
+    inner = signals[1:-1]
+    after = signals[2:]
+    lower_neighbour = np.minimum(before, after)
+    upper_neighbour = np.maximum(before, after)
+    median = np.clip(inner, lower_neighbour, upper_neighbour)
     is_spike = np.abs(inner - median) > noise_band(noise)
     cleaned = np.where(is_spike, median, inner)
     return np.concatenate([signals[:1], cleaned, signals[-1:]])

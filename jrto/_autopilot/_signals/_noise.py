@@ -114,7 +114,8 @@ class _Changes(NamedTuple):
 
 def _noise_of_signal(values: Series, least_deviation: float, dwell: float | None) -> Noise:
     rows = np.flatnonzero(np.diff(values)) + 1
-    changes = _Changes(rows=rows, sizes=np.abs(values[rows] - values[rows - 1]))
+    steps = values[rows] - values[rows - 1]
+    changes = _Changes(rows=rows, sizes=np.abs(steps))
     resolution = _resolution(changes)
     readings, samples_per_reading = _readings(values, changes, resolution, dwell)
 
@@ -158,7 +159,8 @@ def _readings(
         return values, 1.0
 
     n_changes = len(changes.rows)
-    repeats = float(np.median(np.diff(changes.rows))) if n_changes > 1 else len(values)
+    run_lengths = np.diff(changes.rows)  # For how many samples each value stands.
+    repeats = float(np.median(run_lengths)) if run_lengths.size else len(values)
     changes_while_inputs_rest = (
         dwell is not None
         and _READINGS_PER_DWELL * repeats < dwell
