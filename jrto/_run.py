@@ -53,7 +53,8 @@ def run(
         u0: The first input, by default the model's optimum.
         steps: The most moves.
         tol: The run has converged when no input wants to move by more than this share of its
-            range, or when what is left is lost in the noise. By default 1e-8, or 2e-4 in float32.
+            range, and the plant's measurements meet the optimality conditions. Under noise, they
+            need only do so to within the noise. By default 1e-8, or 2e-4 in float32.
         gradients: How the plant's gradients are obtained: by default `Exact()`, or for an
             `external` plant `FiniteDifferences()`.
         noise: The standard deviation of each output's measurement, or one for all.

@@ -112,7 +112,7 @@ class AutopilotBase(abc.ABC):
         advice = jax.device_get(advice)
         record = {field: getattr(advice, field) for field in _ADVICE_FIELDS}
         if self._store is not None and self._store.is_new("advice", record):
-            self._keep(self._history, advice=record)
+            self._commit(self._history, advice=record)
         return advice
 
     def predict(self, x: Numbers, *, time: Times | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +157,7 @@ class AutopilotBase(abc.ABC):
             Whether an experiment was added or has grown, so that there may be new advice.
         """
         before = self._history
-        self._receive(time, x, y)
+        self._feed_and_detect(time, x, y)
         return self._history is not before
 
     def update(self, problem: Problem) -> None:
@@ -229,7 +229,7 @@ class AutopilotBase(abc.ABC):
         has_changed = is_update or bool(records)
         if steps and has_changed and not core.remembers:
             steps = (*steps, Step("restart"))
-        self._keep(replayed(core, steps), **records)
+        self._commit(replayed(core, steps), **records)
         self._problem = problem
         self._core = core
 
@@ -247,7 +247,7 @@ class AutopilotBase(abc.ABC):
         records = {"problem": problem, "settings": settings}
         return {kind: detail for kind, detail in records.items() if store.is_new(kind, detail)}
 
-    def _keep(self, history: History, **records: Detail) -> None:
+    def _commit(self, history: History, **records: Detail) -> None:
         """Commits the history and the records to the journal, and then makes it the present one."""
         if self._store is not None:
             self._store.save(history.steps, **records)
@@ -256,15 +256,15 @@ class AutopilotBase(abc.ABC):
     def _take(self, step: Step) -> None:
         """Adds a step, after any steady periods that were fed before it."""
         self._catch_up()
-        self._keep(extended(self._core, self._history, step))
+        self._commit(extended(self._core, self._history, step))
 
     def _set_status(self, experiment: int, status: str, note: str) -> None:
         steps = with_status(self._history.steps, experiment, status, note)
-        self._keep(replayed(self._core, steps))
+        self._commit(replayed(self._core, steps))
 
     # Raw samples.
 
-    def _receive(self, time: Times, x: Numbers, y: Numbers) -> Detection | None:
+    def _feed_and_detect(self, time: Times, x: Numbers, y: Numbers) -> Detection | None:
         """Buffers the samples, and returns the detection if they made one due."""
         hours, dated = as_hours(time)
         rows = checked_rows(self._problem.names, hours, x, y)
@@ -301,7 +301,7 @@ class AutopilotBase(abc.ABC):
                     history = history.before
                 history = extended(self._core, history, step)
         if history is not self._history:
-            self._keep(history)
+            self._commit(history)
 
     def _is_operating(self, x: np.ndarray | Point) -> bool:
         """False for what is most likely a shutdown, which is steady too."""

@@ -21,7 +21,7 @@ from jrto.kernels._trees import update_if
 from jrto.kernels._types import Count, Flag, Matrix, Scalar, Vector
 
 from ._blocks._advice import MOVE, STAND_BY, Advice, blank_advice, kind_of
-from ._blocks._core import Core, Experiment, Verdict
+from ._blocks._core import Core, Experiment, MonitorVerdict
 
 
 class Schedule(NamedTuple):
@@ -173,10 +173,10 @@ def _run_period(
         optimum=advice.optimum,
         kind=kind,
         decided=decides,
-        expired=verdict == Verdict.CHANGED,
+        expired=verdict == MonitorVerdict.CHANGED,
         database=core.size(state),
     )
-    is_quiet = (kind == STAND_BY) & (verdict == Verdict.ACCEPTED)
+    is_quiet = (kind == STAND_BY) & (verdict == MonitorVerdict.ACCEPTED)
     quiet_periods = jnp.where(is_quiet, carry.quiet_periods + 1, 0)
     return _Carry(state=state, advice=advice, quiet_periods=quiet_periods), outcome
 
@@ -204,7 +204,7 @@ def _experiment_at(
     )
     # Where the plant has no steady state, there is nothing to learn.
     is_measured = jnp.isfinite(y).all()
-    unchanged = state, jnp.int32(Verdict.ACCEPTED)
+    unchanged = state, jnp.int32(MonitorVerdict.ACCEPTED)
     state, verdict = update_if(
         is_measured, lambda old: loop.core.absorb(old[0], experiment), unchanged
     )

@@ -143,7 +143,7 @@ def _check_and_record_zone(autopilot: AutopilotBase, log: jrto.Log, zone: str | 
             f"the journal's logs were read {how}. Do the same, or begin the log "
             f"{_WIDEST_ZONE_SHIFT} hours after the last experiment, or start a new journal"
         )
-    autopilot._keep(autopilot._history, zone=record)
+    autopilot._commit(autopilot._history, zone=record)
 
 
 def _feed(
@@ -152,7 +152,7 @@ def _feed(
     """Returns the notes on the log, and the present disturbances if no experiment gives them."""
     n_rows = len(log.time)
     n_known = len(autopilot.experiments())
-    detection = autopilot._receive(log.time, log.x, log.y)
+    detection = autopilot._feed_and_detect(log.time, log.x, log.y)
     if plot is not None:
         jrto.plot_log(autopilot, log).savefig(plot, dpi=DETAILED_FIGURE_DPI)
     if detection is None or not detection.periods:

@@ -25,6 +25,9 @@ To add a structure:
    closure would hide those arrays from the solvers, which give derivatives by the fields alone.
 2. Enter it under its letter in `_CORRECTIONS` in `_structures.py`. Every method that takes a
    structure then accepts that letter.
-3. Describe it above, and in the docstring of `correct`. The tests check that every entry of the
-   table gives the plant's cost and limits, with their gradients.
+3. Describe it above, in the docstring of `correct`, in the help of `--structure` in `_cli/_app.py`,
+   and in the table of `docs/methods.md`.
+
+`test_every_structure_gives_the_plants_cost_and_limits` then checks its values and gradients, on a
+network whose outputs have both signs.
 """

@@ -165,7 +165,8 @@ def _is_stationary(conditions: _Conditions, candidate: Candidate, tol: Scalar) -
     # The square root leaves room for a model that is far more curved than the plant, whose steps
     # are that much shorter than the true distance.
     terms_cancel = gradient <= jnp.sqrt(tol) * conditions.gradient_size
-    # Before any move the curvature is unknown, and only the cost itself is there to compare with.
+    # Over the whole range, such a gradient gains less than the share `tol` of the cost. This also
+    # serves at a start that is optimal, where no move has shown a curvature yet.
     small_beside_cost = gradient <= tol * cost
     # A sum of squares vanishes at its optimum, and faster than its gradient. But a cost of exactly
     # zero may be chance, so then the method must not want to move either.

@@ -67,6 +67,7 @@ class StepContext(NamedTuple):
     state: State
     measured: Measurement  # At the applied input.
     box: Box
+    # What `tol` is a share of: each input's range, unless that dwarfs its values or they dwarf it.
     tolerance_scale: Inputs
     wanted: Flag  # False in a batch's finished members, whose solvers then take no step.
 

@@ -33,7 +33,7 @@ class Experiment(NamedTuple):
     time: Scalar
 
 
-class Verdict(enum.IntEnum):
+class MonitorVerdict(enum.IntEnum):
     """What became of an experiment."""
 
     ACCEPTED = 0

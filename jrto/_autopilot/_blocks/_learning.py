@@ -24,7 +24,7 @@ from . import _monitor as monitor
 from ._advice import Advice, Forecast, advice_for
 from ._combiner import CorrectedModel, Mismatch, combine, measured_mismatch, refit
 from ._control import valid_region
-from ._core import Core, Experiment, Verdict
+from ._core import Core, Experiment, MonitorVerdict
 from ._decision import assess_move, choose_reason, keeps_present_input, needs_design
 from ._designer import condition_covariance, design, saving_variance
 from ._indicators import indicators, local_geometry
@@ -108,8 +108,8 @@ class Learning(Core[LearningState]):
             alarms=unconfirmed_alarms,
             tests=state.tests + 1,
         )
-        plant_changed = verdict == Verdict.CHANGED
-        is_usable = (verdict != Verdict.SUSPECT) & all_finite(mismatch.value)
+        plant_changed = verdict == MonitorVerdict.CHANGED
+        is_usable = (verdict != MonitorVerdict.SUSPECT) & all_finite(mismatch.value)
         state = update_if(is_usable, lambda old: self._learn(old, mismatch, plant_changed), state)
         return state, verdict
 

@@ -26,7 +26,7 @@ from jrto.kernels._types import Count, Flag, Scalar
 
 from ._combiner import Mismatch, combine
 from ._compressor import Database
-from ._core import Verdict
+from ._core import MonitorVerdict
 from ._types import Alarms, VerdictCode
 
 _FALSE_ALARM_RATE = 0.05  # The α above.
@@ -73,9 +73,9 @@ def judge(alarms: Alarms, last_alarms: Alarms) -> tuple[VerdictCode, Alarms]:
     """The verdict on an experiment, and the alarms that the next one has to confirm."""
     same_alarm_twice = jnp.any(alarms * last_alarms > 0)
     verdict = first_status(
-        (same_alarm_twice, Verdict.CHANGED),
-        (jnp.any(alarms != 0), Verdict.SUSPECT),
-        (jnp.any(last_alarms != 0), Verdict.OUTLIER_BEFORE),
-        otherwise=Verdict.ACCEPTED,
+        (same_alarm_twice, MonitorVerdict.CHANGED),
+        (jnp.any(alarms != 0), MonitorVerdict.SUSPECT),
+        (jnp.any(last_alarms != 0), MonitorVerdict.OUTLIER_BEFORE),
+        otherwise=MonitorVerdict.ACCEPTED,
     )
-    return verdict, jnp.where(verdict == Verdict.SUSPECT, alarms, 0)
+    return verdict, jnp.where(verdict == MonitorVerdict.SUSPECT, alarms, 0)

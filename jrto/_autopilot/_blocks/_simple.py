@@ -28,7 +28,7 @@ from jrto.kernels._types import Count, Flag, Scalar
 
 from . import _monitor as monitor
 from ._advice import Advice, Forecast, Reason, advice_for, stands_by
-from ._core import Core, Experiment, Verdict
+from ._core import Core, Experiment, MonitorVerdict
 from ._survey import Survey, begin_survey, free_inputs, measurement_at, next_probe, with_probe
 from ._types import Alarms, ReasonCode, VerdictCode
 
@@ -130,7 +130,7 @@ class Simple(Core[SimpleState]):
         allowed_offset = jnp.maximum(self.step, self.small_step)
         offset = jnp.abs(u - state.method.u)
         was_moved = standing_by & jnp.any(offset > allowed_offset)
-        plant_changed = verdict == Verdict.CHANGED
+        plant_changed = verdict == MonitorVerdict.CHANGED
         restarts = disturbed | was_moved | plant_changed
         restarted = self._restarted(state, u, Reason.RESTART)
         restarted = restarted._replace(is_corrected=jnp.array(False))

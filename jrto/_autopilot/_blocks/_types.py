@@ -13,5 +13,5 @@ ControlGain: TypeAlias = Float[Array, "inputs disturbances"]
 # By output: 1 if it is surprisingly high, −1 if it is surprisingly low, and otherwise 0.
 Alarms: TypeAlias = Float[Array, " outputs"]
 
-VerdictCode: TypeAlias = Int[Array, ""]  # The value of a `Verdict`.
+VerdictCode: TypeAlias = Int[Array, ""]  # The value of a `MonitorVerdict`.
 ReasonCode: TypeAlias = Int[Array, ""]  # The value of a `Reason`.

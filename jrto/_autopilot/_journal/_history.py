@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jrto._autopilot._blocks._core import Core, Experiment, Verdict
+from jrto._autopilot._blocks._core import Core, Experiment, MonitorVerdict
 from jrto.kernels._compiling import compiled
 
 
@@ -90,11 +90,11 @@ def extended(core: Core, history: History, step: Step) -> History:
         state = call(core, "emergency", state, experiment)
     elif step.status != "excluded":
         state, code = call(core, "absorb", state, experiment)
-        verdict = Verdict(int(code))
-        if verdict == Verdict.CHANGED:
+        verdict = MonitorVerdict(int(code))
+        if verdict == MonitorVerdict.CHANGED:
             earlier = _expired(earlier)
         earlier = _with_suspects_as_outliers(earlier)
-        step = step.marked("suspect" if verdict == Verdict.SUSPECT else "used")
+        step = step.marked("suspect" if verdict == MonitorVerdict.SUSPECT else "used")
     # Only the last step is ever revised, so the states before that are let go.
     before = history._replace(before=None)
     return History(steps=(*earlier, step), state=state, before=before)

@@ -13,6 +13,7 @@ the symmetric rank-one update of quasi-Newton methods,
 
     M ← M + r·rᵀ / rᵀd,   with r = s − M·d.
 
+Where rᵀd is too small to divide by, Powell's symmetric update takes its place.
 |r| / |d| is how wrong the curvature was, and is kept as the *curvature error*.
 
 All moves and derivatives here are in scaled inputs, that is, per range of each input.

@@ -14,8 +14,10 @@ then takes full steps. Given the measurement at the applied input u, one step do
        subject to  corrected constraintᵢ(u + d)  + ½·dᵀ(Mᵢ + Sᵢ)·d ≤ 0,  and equalities likewise
 
    Here M is the learnt curvature of step 2, and S holds the safeguards of step 4. If nothing there
-   is feasible, the target is the last input at which the plant was.
-6. Move all the way to the target, or part of the way if the gradients are mostly noise.
+   is feasible, the target is the last input at which the plant met its constraints. A problem with
+   equalities has no such retreat, since they are hardly ever met on the way.
+6. Move all the way to the target. Go only part of the way if the gradients are mostly noise, or if
+   the solver did not finish.
 
 The method is jrto's own, and is not in Papasavvas's thesis.
 """
@@ -131,12 +133,12 @@ class QNMA(Method):
             box=box,
         )
 
-        # 5. Solve. If no move nearby restores the constraints, retreat.
+        # 5. Solve. If no move nearby restores the constraints, retreat to a fallback.
         solution = solve_subproblem(
             context, corrected, modifiers=curvature.modifiers, safeguards=safeguards, radius=radius
         )
-        u_is_feasible = all_of((values[1:] <= 0) & ~is_equality)
-        retreats = solution.infeasible & last.can_retreat & ~u_is_feasible
+        is_fallback = all_of((values[1:] <= 0) & ~is_equality)  # Whether u could serve as one.
+        retreats = solution.infeasible & last.can_retreat & ~is_fallback
         target = jnp.where(retreats, last.last_feasible_input, solution.u)
 
         # 6. Filter.
@@ -160,8 +162,8 @@ class QNMA(Method):
             multipliers=jnp.where(solution.status == Status.CONVERGED, solution.multipliers, 0),
             radius=jnp.where(retreats, _RADIUS_AFTER_RETREAT * distance, radius),
             forecast=forecast,
-            last_feasible_input=jnp.where(u_is_feasible, u, last.last_feasible_input),
-            can_retreat=u_is_feasible | (last.can_retreat & ~retreats),
+            last_feasible_input=jnp.where(is_fallback, u, last.last_feasible_input),
+            can_retreat=is_fallback | (last.can_retreat & ~retreats),
             steps_in_noise=steps_in_noise,
         )
         return Proposal(

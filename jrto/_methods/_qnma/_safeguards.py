@@ -2,11 +2,13 @@
 
 *Back-off.* If a constraint's curvature may be wrong by e, then after a scaled move d its value may
 be wrong by ½·e·|d|². That much is added to it. Long moves thus keep clear of the constraint, and
-the back-off vanishes as the moves become short, so it does not shift the optimum.
+the back-off vanishes as the moves become short, so it does not shift the optimum. It comes on top
+of the user's constant `Problem.backoff`. Most of the curvature that it adds to the Lagrangian is
+taken off the cost again.
 
 *Convexification.* Only the Lagrangian needs positive curvature, and only along the active limits.
-Whatever it lacks there is added to the cost. Where the learnt curvature is right, nothing is added,
-and the step is Newton's.
+Whatever it lacks there is added to the cost. Near a regular optimum it lacks nothing, and as the
+curvature errors vanish, the step becomes Newton's.
 """
 
 import jax.numpy as jnp

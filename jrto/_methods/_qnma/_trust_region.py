@@ -23,7 +23,7 @@ from jrto.kernels._types import Flag, Scalar
 
 # The merit is least at the optimum only if a violation costs more than its multiplier.
 _PRICE_MARGIN = 1.5
-_POOR_SHARE = 0.1  # Of the forecast gain. With less, the radius is half the last move.
+_POOR_SHARE = 0.1  # Of the forecast decrease. With less, the radius is half the last move.
 _GOOD_SHARE = 0.5  # With more, it is at least twice the last move.
 _NOISE_DEVIATIONS = 2  # A shortfall within so many standard deviations is not the model's fault.
 _ROUNDING = Tolerance(0.8)  # Nor is one this small beside the values.
@@ -76,15 +76,17 @@ def next_radius(
         return cost + _PRICE_MARGIN * dot(forecast.prices, violations)
 
     merit_before = merit(forecast.before)
-    forecast_gain = merit_before - merit(forecast.expected)
-    actual_gain = merit_before - merit(values)
+    forecast_decrease = merit_before - merit(forecast.expected)
+    actual_decrease = merit_before - merit(values)
     errors = _NOISE_DEVIATIONS * noise + _ROUNDING.of(values) * jnp.abs(values)
     merit_error = dot(jnp.append(1, forecast.prices), errors)
 
     # If a loss was forecast, only a greater loss is poor.
-    least_gain = jnp.minimum(_POOR_SHARE * forecast_gain, forecast_gain)
-    was_poor = ~forecast.is_void & (move_length > 0) & (actual_gain + merit_error < least_gain)
-    was_good = ~forecast.is_void & (actual_gain >= _GOOD_SHARE * forecast_gain)
+    least_decrease = jnp.minimum(_POOR_SHARE * forecast_decrease, forecast_decrease)
+    was_poor = (
+        ~forecast.is_void & (move_length > 0) & (actual_decrease + merit_error < least_decrease)
+    )
+    was_good = ~forecast.is_void & (actual_decrease >= _GOOD_SHARE * forecast_decrease)
 
     shrunk = jnp.maximum(move_length / 2, _SMALLEST_RADIUS.of(radius))
     grown = jnp.maximum(radius, 2 * move_length)

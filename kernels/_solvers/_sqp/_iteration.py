@@ -19,7 +19,7 @@ from jrto.kernels._trees import choose, frozen
 from jrto.kernels._types import Count, Flag, StatusCode, Vector
 
 from ._hessian import definite_hessian
-from ._line_search import Verdict, backtrack, initial_search, is_stuck, judge_trial, new_search
+from ._line_search import Acceptance, backtrack, initial_search, is_stuck, judge_trial, new_search
 from ._minimum import Minimum, minimum_at
 from ._saddles import no_perturbations, perturb_if_doubtful
 from ._scaling import scaling_at
@@ -101,10 +101,10 @@ def _initial_iterate(setup: Setup, multipliers: Vector, wanted: Flag | bool) -> 
 
 def _advance(setup: Setup, old: Iterate) -> Iterate:
     trial = evaluate_trial(setup, old)
-    verdict = judge_trial(setup, old, trial)
-    if_accepted = _step_from(setup, old, trial, verdict)
+    acceptance = judge_trial(setup, old, trial)
+    if_accepted = _step_from(setup, old, trial, acceptance)
     if_refused = _retry(setup, old, trial)
-    new = choose(verdict.is_accepted, if_accepted, if_refused)
+    new = choose(acceptance.is_accepted, if_accepted, if_refused)
 
     evaluations = old.evaluations + 1
     is_exhausted = (new.status == Status.RUNNING) & (evaluations >= setup.max_steps)
@@ -116,14 +116,14 @@ def _advance(setup: Setup, old: Iterate) -> Iterate:
     return new._replace(status=status, evaluations=evaluations)
 
 
-def _step_from(setup: Setup, old: Iterate, trial: Trial, verdict: Verdict) -> Iterate:
+def _step_from(setup: Setup, old: Iterate, trial: Trial, acceptance: Acceptance) -> Iterate:
     """The iterate at an accepted trial, with the next step."""
     scaling = scaling_at(trial, old.sizes)
     hessian = definite_hessian(trial, old.step.active, scaling)
     subproblem = solve_subproblem(
-        setup, trial, scaling, hessian, was_active=old.step.active, wanted=verdict.is_accepted
+        setup, trial, scaling, hessian, was_active=old.step.active, wanted=acceptance.is_accepted
     )
-    search = new_search(setup, old.search, trial, subproblem, verdict)
+    search = new_search(setup, old.search, trial, subproblem, acceptance)
     converged = has_converged(setup, old, trial, subproblem)
 
     step, perturbations = subproblem.step, old.perturbations

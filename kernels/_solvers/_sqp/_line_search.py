@@ -36,7 +36,7 @@ _TINY_STEP = Tolerance(0.35)
 _ZERO_CORRECTION = Tolerance(0.75)
 
 
-class Verdict(NamedTuple):
+class Acceptance(NamedTuple):
     """What the line search makes of a trial."""
 
     is_accepted: Flag
@@ -64,7 +64,7 @@ def initial_search(start: Vector, n_constraints: int) -> LineSearch:
 
 
 def new_search(
-    setup: Setup, last: LineSearch, trial: Trial, subproblem: Subproblem, verdict: Verdict
+    setup: Setup, last: LineSearch, trial: Trial, subproblem: Subproblem, acceptance: Acceptance
 ) -> LineSearch:
     """The search from an accepted trial, which begins with the full step."""
     multipliers = subproblem.stiffened_multipliers[: setup.n_constraints]
@@ -82,11 +82,11 @@ def new_search(
         correction=jnp.zeros_like(last.correction),
         penalties=penalties,
         predicted_decrease=jnp.maximum(decrease, 0),
-        exemption_radius=verdict.exemption_radius,
+        exemption_radius=acceptance.exemption_radius,
     )
 
 
-def judge_trial(setup: Setup, old: Iterate, trial: Trial) -> Verdict:
+def judge_trial(setup: Setup, old: Iterate, trial: Trial) -> Acceptance:
     search = old.search
     comparison = _compare(setup, old, trial)
     required_decrease = _SUFFICIENT_DECREASE * search.length * search.predicted_decrease
@@ -97,7 +97,7 @@ def judge_trial(setup: Setup, old: Iterate, trial: Trial) -> Verdict:
     distance = max_norm(old.step.direction)
     is_harmless = _is_harmless(setup, old, trial, comparison, distance)
     is_exempt = is_harmless & (search.length == 1) & (distance <= search.exemption_radius)
-    return Verdict(
+    return Acceptance(
         is_accepted=trial.is_finite & (passes | is_exempt),
         # Each exemption halves the radius, so exempt steps cannot cycle.
         exemption_radius=jnp.where(passes, search.exemption_radius, distance / 2),

@@ -24,7 +24,7 @@ _SHORT_STEP = Tolerance(0.3)
 # A predicted step is never taken, so it must be rounding itself.
 _NEGLIGIBLE_NEXT_STEP = Tolerance(0.75)
 
-# If the multipliers change by more than this factor, so may the Hessian.
+# If the multipliers fall by more than this factor, the Hessian may have been that much too large.
 _MAX_MULTIPLIER_CHANGE = 10
 # So many times its typical size, a multiplier swamps the cost's share of the Hessian.
 _LARGE_MULTIPLIER = 1e3
