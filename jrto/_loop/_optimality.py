@@ -21,7 +21,7 @@ import jax.numpy as jnp
 
 from jrto._measuring._measurement import Measurement, criteria_errors, plant_criteria
 from jrto._problem._problem import Problem
-from jrto._problem._types import Criteria, Inputs, Multipliers
+from jrto._problem._types import Criteria, CriteriaJacobian, Inputs, Multipliers
 from jrto.kernels._linalg._small import all_of, divide, max_norm, vecmat
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Count, Flag, Scalar, Vector
@@ -37,6 +37,9 @@ _ZERO_MOVE = Tolerance(0.9)
 _LIMIT_MARGIN = 100
 # The subproblems' solvers meet a limit no more closely than this.
 _TIGHTEST_LIMIT_TOL = Tolerance(0.65)
+
+_GRADIENT_ROUNDING = Tolerance(0.9)  # Of an exact gradient, as a share of itself.
+_RESOLVED_CHANGE = 10  # In standard deviations. No two measurements differ so much by chance.
 
 _NOISE_DEVIATIONS = 2.0  # What lies within so many standard deviations may be noise.
 _STEPS_WITHIN_NOISE = 2  # One such measurement may be luck.
@@ -104,7 +107,8 @@ def check_optimality(
     """Whether the measurement bears out that the candidate is an optimum of the plant."""
     u, scale = candidate.u, candidate.tolerance_scale
     values, jacobian = plant_criteria(problem, u, measured.y, measured.jacobian)
-    memory = _with_cost_gradient(last, candidate, jacobian[0])
+    gradient_noise = _cost_gradient_noise(problem, u, measured, jacobian)
+    memory = _with_cost_gradient(last, candidate, jacobian[0], gradient_noise)
     tol = jnp.maximum(tol, _TIGHTEST_TOL.of(u))
 
     n_limits = values.size - 1
@@ -144,18 +148,31 @@ def check_optimality(
     )
 
 
+def _cost_gradient_noise(
+    problem: Problem, u: Inputs, measured: Measurement, jacobian: CriteriaJacobian
+) -> Inputs:
+    """The standard deviation of the cost's gradient, or its rounding if it is exact."""
+    if measured.errors is None:
+        return _GRADIENT_ROUNDING.of(u) * jnp.abs(jacobian[0])
+    only_cost = jnp.eye(1, len(jacobian), dtype=u.dtype)
+    _, gradient_errors = criteria_errors(problem, u, measured, only_cost)
+    return gradient_errors[0]
+
+
 def _with_cost_gradient(
-    last: OptimalityMemory, candidate: Candidate, cost_gradient: Inputs
+    last: OptimalityMemory, candidate: Candidate, cost_gradient: Inputs, noise: Inputs
 ) -> OptimalityMemory:
     """The memory with this gradient, and with the curvature that the move to it has shown."""
     scale = candidate.tolerance_scale
     move_length = max_norm((candidate.u - last.u) / scale)
     gradient_change = max_norm((cost_gradient - last.cost_gradient) * scale)
     curvature = divide(gradient_change, move_length)
+    # Over a very short move, mere noise would pass for an enormous curvature.
+    is_resolved = gradient_change > _RESOLVED_CHANGE * max_norm(noise * scale)
     return last._replace(
         u=candidate.u,
         cost_gradient=cost_gradient,
-        cost_curvature=jnp.where(move_length > 0, curvature, last.cost_curvature),
+        cost_curvature=jnp.where(is_resolved & (move_length > 0), curvature, last.cost_curvature),
     )
 
 
