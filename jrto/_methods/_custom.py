@@ -88,7 +88,7 @@ class CustomMethod(Method):
 
     def _initial_memory(self, problem: Problem, u0: Inputs) -> PyTree:
         where = f"{type(self).__name__}.initial_memory"
-        with _explaining_trace_errors(where):
+        with _explaining_errors(where):
             memory = self.initial_memory(problem, u0)
         return as_memory(memory, u0.dtype, where)
 
@@ -137,7 +137,7 @@ class CustomMethod(Method):
             _context=context,
         )
         where = f"{type(self).__name__}.propose"
-        with _explaining_trace_errors(where):
+        with _explaining_errors(where):
             move = self.propose(now)
 
         if not isinstance(move, Move):
@@ -156,7 +156,7 @@ class CustomMethod(Method):
 
 
 @contextlib.contextmanager
-def _explaining_trace_errors(where: str) -> Iterator[None]:
+def _explaining_errors(where: str) -> Iterator[None]:
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -165,6 +165,10 @@ def _explaining_trace_errors(where: str) -> Iterator[None]:
             f"JAX cannot trace {where}. Write it with jax.numpy instead of numpy, math or float, "
             f"and with jnp.where instead of `if`. ({cause})"
         ) from error
+    except (TypeError, AttributeError) as error:
+        if "NoneType" in str(error):
+            error.add_note("`now.memory` is None, unless the method defines `initial_memory`.")
+        raise
 
 
 def _share_of_the_way(step: Inputs, to_target: Inputs) -> Scalar:

@@ -4,6 +4,8 @@ Each is a thin public face on the stage that jrto's methods use. They take and r
 so that a user can change the subproblem between any two of them.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -11,15 +13,25 @@ from jaxtyping import Array, PyTree
 
 from jrto._loop._step import StepContext
 from jrto._problem._optimum import Optimum
-from jrto._problem._problem import Problem, criteria, predict, replaced, split_criteria, traced
+from jrto._problem._problem import (
+    Criterion,
+    Problem,
+    criteria,
+    predict,
+    replaced,
+    split_criteria,
+    traced,
+)
 from jrto._problem._types import Inputs, OutputJacobian, Outputs, Point
 from jrto._subproblems._convexify import Convexified, convexify, expand, nonconvex
 from jrto._subproblems._filter import filtered_input
 from jrto._subproblems._target import is_feasible
 from jrto.kernels._arguments import as_floats, as_vector
-from jrto.kernels._linalg._small import matvec, project
+from jrto.kernels._derivatives._closures import Hoisted
+from jrto.kernels._linalg._small import any_of, matvec, project
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._solvers._sqp import differentiable, sqp
+from jrto.kernels._status import Status, first_status
 from jrto.kernels._types import Flag, Numbers
 
 from ._modifier_methods import CURVATURE_FLOOR
@@ -83,6 +95,7 @@ class Iteration(eqx.Module):
         """That problem's local optimum, searched from `u`. Its `u` is the target.
 
         `lower` and `upper` narrow the problem's bounds for this solve, as a trust region does.
+        If they cross, the solve fails.
         """
         problem = self._checked(problem, "solve")
         box = Box(
@@ -102,14 +115,15 @@ class Iteration(eqx.Module):
             program, start, box, multipliers, n_equalities=n_equalities, wanted=self._context.wanted
         )
         found = differentiable(program, box, found, n_equalities)
+        has_no_room = any_of(box.lower > box.upper)
         return Solved(
             u=found.x,
             cost=program(found.x)[0],
             multipliers=found.multipliers[:n_limits],
             bound_multipliers=found.multipliers[n_limits:],
-            status=found.status,
+            status=first_status((has_no_room, Status.SOLVER_FAILED), otherwise=found.status),
             names=problem.names,
-            _meets_limits=is_feasible(found, n_equalities),
+            _meets_limits=is_feasible(found, n_equalities) & ~has_no_room,
         )
 
     def filter(self, solution: Optimum, gain: Numbers) -> Inputs:
@@ -138,7 +152,27 @@ class Iteration(eqx.Module):
                 f"{stage} needs a problem with the plant's inputs: "
                 f"expected {self.u.size}, got {problem.lower.size}"
             )
-        return problem
+        return _with_own_limits(problem)
+
+
+def _with_own_limits(problem: Problem) -> Problem:
+    """Names and back-offs for as many limits as a traced problem has, since a user may add some."""
+    names = problem.names
+    constraints = _resized(names.constraints, problem.constraints)
+    equalities = _resized(names.equalities, problem.equalities)
+    backoff = problem.backoff
+    if backoff is not None:
+        kept = backoff[: len(constraints)]
+        backoff = jnp.pad(kept, (0, len(constraints) - kept.size))
+    names = dataclasses.replace(names, constraints=constraints, equalities=equalities)
+    return replaced(problem, names=names, backoff=backoff)
+
+
+def _resized(names: tuple[str, ...], limits: Criterion | None) -> tuple[str, ...]:
+    assert isinstance(limits, Hoisted)
+    count = limits.output.size
+    added = (f"added limit {index + 1}" for index in range(count - len(names)))
+    return (*names[:count], *added)
 
 
 def _narrowed(problem: Problem, bound: Inputs, narrower: Numbers | None, name: str) -> Inputs:

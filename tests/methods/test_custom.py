@@ -2,6 +2,7 @@
 
 import runpy
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,17 +91,13 @@ def test_the_stages_compose_to_modifier_adaptation():
 def test_a_changed_subproblem_and_a_trust_region_reach_the_optimum():
     def propose(now):
         corrected = now.correct()
-        damped = jrto.Problem(
-            corrected.model,
-            lambda x, y: corrected.cost(x, y) + jnp.sum((x - now.u) ** 2),
-            constraints=lambda x, y: jnp.append(corrected.constraints(x, y), x[0] - 2.9),
-            lower=corrected.lower,
-            upper=corrected.upper,
-        )
+        cost = lambda x, y: corrected.cost(x, y) + jnp.sum((x - now.u) ** 2)
+        constraints = lambda x, y: jnp.append(corrected.constraints(x, y), x[0] - 2.9)
+        damped = eqx.tree_at(lambda problem: (problem.cost, problem.constraints), corrected, (cost, constraints))
         solution = now.solve(damped, lower=now.u - 0.25, upper=now.u + 0.25)
         return jrto.Move(solution, solution.u, now.memory + 1)
 
-    result = jrto.run(problem(), plant, method_of(propose, 0), u0=START, steps=60)
+    result = jrto.run(problem(2.1, backoff=0.1), plant, method_of(propose, 0), u0=START, steps=60)
     assert result.status == Status.CONVERGED
     assert np.abs(np.diff(result.u, axis=0)).max() == pytest.approx(0.25)
     close(result.u[-1], plant_optimum(), 1e-6)
@@ -128,6 +125,20 @@ def test_no_mistake_is_reported_as_converged():
     run = lambda mistake: jrto.run(problem(), plant, Mistaken(mistake=mistake), u0=START, steps=80)
     results = jrto.sweep(run, np.arange(6))
     assert list(results.status) == [Status.MAX_STEPS] * 5 + [Status.CONVERGED]
+
+
+def test_a_collapsed_trust_region_is_no_optimum_under_noise():
+    def propose(now):
+        radius = now.memory
+        solution = now.solve(now.correct(), lower=now.u - radius, upper=now.u + radius)
+        return jrto.Move(solution, solution.u, radius / 4)
+
+    def run(case):
+        method, probes = method_of(propose, case["radius"]), jrto.FiniteDifferences()
+        return jrto.run(problem(), plant, method, u0=START, steps=40, gradients=probes, noise=case["noise"], key=0)
+
+    statuses = jrto.sweep(run, jrto.grid(radius=[0.1, -0.1], noise=[0, 1e-9, 1e-4])).status
+    assert list(statuses.ravel()) == [Status.MAX_STEPS] * 3 + [Status.SOLVER_FAILED] * 3
 
 
 def test_inputs_stay_within_the_bounds_and_failure_is_a_status():
@@ -163,6 +174,7 @@ def solved(now):
         (lambda now: jrto.Move(solved(now), now.u, now.u), None, "laid out as initial_memory"),
         (lambda now: jrto.Move(solved(now), now.u, {"a": now.u}), {"a": 0.0}, r"memory\['a'\] .* keep the shape"),
         (lambda now: jrto.Move(solved(now), now.u, 0.5), 0, "such as 0.0 in place of 0"),
+        (lambda now: now.memory["a"], None, "unless the method defines `initial_memory`"),
         (lambda now: None, "first", "only arrays and numbers"),
         (lambda now: now.filter(solved(now), jnp.ones(3)), None, "gain must have the shape"),
         (lambda now: now.solve(now.u), None, "must be a jrto.Problem"),
