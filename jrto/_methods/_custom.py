@@ -65,8 +65,9 @@ class CustomMethod(Method):
                 solution = now.solve(now.convexify(now.correct()))
                 return jrto.Move(solution, now.filter(solution, self.gain))
 
-    Args:
-        structure: Where `Iteration.correct` corrects the model: see `correct`.
+    Attributes:
+        structure: Where `Iteration.correct` corrects the model: see `correct`. It is the first
+            argument.
     """
 
     structure: Structure = eqx.field(static=True, default="I", converter=checked_structure)
