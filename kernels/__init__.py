@@ -5,6 +5,7 @@ All are pure JAX, batch with `vmap` and have implicit derivatives.
 
 from ._gp._kernel import SEARD
 from ._gp._regression import GaussianProcess
+from ._residuals import Residuals
 from ._solvers._nlp import NLPSolution, solve_nlp
 from ._solvers._qp import QPSolution, solve_qp
 from ._solvers._root import Root, find_root
@@ -15,6 +16,7 @@ __all__ = [
     "GaussianProcess",
     "NLPSolution",
     "QPSolution",
+    "Residuals",
     "Root",
     "Status",
     "find_root",

@@ -111,6 +111,8 @@ def _initial_progress(problem: Problem, state: State) -> _Progress:
         residual=zero,
         optimal=false,
         status=jnp.int32(Status.RUNNING),
+        _residuals=jnp.zeros(3, u.dtype),
+        _uncertainty=jnp.zeros_like(u),
     )
     return _Progress(
         state=state,
@@ -259,6 +261,8 @@ def _result(
         experiments=end.n_experiments,
         status=status,
         names=problem.names,
+        _residuals=info._residuals,
+        _uncertainty=info._uncertainty,
     )
 
 

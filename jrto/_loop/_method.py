@@ -33,7 +33,8 @@ from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, frozen
 from jrto.kernels._types import Flag, Numbers, Scalar, Vector
 
-from ._optimality import initial_optimality_memory
+from ._conditions import no_visit
+from ._noisy_optimality import no_evidence
 from ._step import Proposal, State, StepContext, StepInfo
 from ._verdict import judge_step
 
@@ -119,7 +120,8 @@ class Method(eqx.Module):
             _scale=box.scale,
             _extent=jnp.abs(frozen_start),
             _multipliers=jnp.zeros(n_limits, u0.dtype),
-            _optimality=initial_optimality_memory(frozen_start),
+            _last_visit=no_visit(frozen_start, n_limits),
+            _noise_evidence=no_evidence(frozen_start, n_limits),
             _memory=self._initial_memory(problem, u0),
             _prepared=self._prepare(problem, u0, box),
         )
@@ -158,7 +160,8 @@ class Method(eqx.Module):
             _scale=state._scale,
             _extent=frozen(jnp.maximum(state._extent, jnp.abs(proposal.u))),
             _multipliers=jnp.where(are_penalties, 0, multipliers[:n_limits]),
-            _optimality=verdict.memory,
+            _last_visit=verdict.visit,
+            _noise_evidence=verdict.noise_evidence,
             _memory=proposal.memory,
             _prepared=state._prepared,
         )
@@ -172,6 +175,8 @@ class Method(eqx.Module):
             residual=verdict.residual,
             optimal=verdict.optimal,
             status=verdict.status,
+            _residuals=verdict.residuals,
+            _uncertainty=verdict.uncertainty,
         )
         succeeded = (verdict.status == Status.RUNNING) | (verdict.status == Status.CONVERGED)
         return choose(succeeded, next_state, state), info

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jrto._problem._names import Names
+from jrto.kernels._residuals import Residuals, unpacked_residuals
 from jrto.kernels._status import Status, describe_batch
 from jrto.kernels._tolerance import Tolerance
 
@@ -59,6 +60,22 @@ class Result(eqx.Module):
     experiments: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
     names: Names = eqx.field(static=True)
+    # These two are None in a result that was stored without them.
+    _residuals: Float[Array, "*batch 3"] | None = eqx.field(kw_only=True, default=None)
+    _uncertainty: Float[Array, "*batch inputs"] | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """How far the last input is from meeting the plant's optimality conditions."""
+        return None if self._residuals is None else unpacked_residuals(self._residuals)
+
+    @property
+    def uncertainty(self) -> Float[Array, "*batch inputs"] | None:
+        """How far the plant's optimum may lie from each last input, given the noise.
+
+        It is zero if the measurements are exact.
+        """
+        return self._uncertainty
 
     @property
     def active_limits(self) -> list[str]:

@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jrto._measuring._measurement import Measurement
 from jrto._problem._problem import Problem
 from jrto._problem._types import Inputs, LimitMultipliers, Multipliers
+from jrto.kernels._residuals import Residuals, unpacked_residuals
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._trees import Record
 from jrto.kernels._types import Flag, Scalar, StatusCode, Vector
 
-from ._optimality import OptimalityMemory
+from ._conditions import Visit
+from ._noisy_optimality import NoiseEvidence
 
 
 class State(eqx.Module):
@@ -26,7 +28,8 @@ class State(eqx.Module):
     _scale: Inputs  # The size of a large move, fixed at the start.
     _extent: Inputs  # The largest absolute value that each input has had.
     _multipliers: LimitMultipliers  # The next subproblem starts from them.
-    _optimality: OptimalityMemory
+    _last_visit: Visit
+    _noise_evidence: NoiseEvidence
     _memory: PyTree  # The method's own, from its last step.
     _prepared: PyTree  # What the method worked out before its first step.
 
@@ -58,6 +61,18 @@ class StepInfo(Record):
     residual: Scalar
     optimal: Flag
     status: StatusCode
+    _residuals: Float[Array, "3"] | None = eqx.field(kw_only=True, default=None)
+    _uncertainty: Inputs | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """How far the applied input is from meeting the plant's optimality conditions."""
+        return None if self._residuals is None else unpacked_residuals(self._residuals)
+
+    @property
+    def uncertainty(self) -> Inputs | None:
+        """As in `Result`, for the applied input."""
+        return self._uncertainty
 
 
 class StepContext(NamedTuple):

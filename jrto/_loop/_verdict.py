@@ -1,21 +1,26 @@
 """The verdict on a step: whether to go on, and if not, why.
 
 Every method gets the same verdict, so none can declare its own success. CONVERGED needs two things:
-the method has come to rest, and the measurement bears out the optimality conditions, which
-`_optimality.py` checks.
+the method has come to rest, and the measurement bears out the optimality conditions of
+`_conditions.py`.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from jrto._measuring._measurement import plant_criteria
+from jrto._problem._types import Inputs
 from jrto.kernels._linalg._small import all_finite, any_of, max_norm
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import frozen
 from jrto.kernels._types import Flag, Scalar, StatusCode
 
-from ._optimality import Candidate, OptimalityMemory, check_optimality
+from ._conditions import Candidate, Visit, largest_errors, visit_of
+from ._noisy_optimality import NoiseEvidence, NoisyOptimality, check_within_noise
+from ._optimality import Optimality, check_to_tolerance
 from ._step import Proposal, StepContext
 
 # As a share of the range. A shorter move toward the point where a solver gave up is no progress.
@@ -28,7 +33,10 @@ class Verdict(NamedTuple):
     status: StatusCode
     residual: Scalar
     optimal: Flag
-    memory: OptimalityMemory
+    residuals: Float[Array, "3"]
+    uncertainty: Inputs
+    visit: Visit
+    noise_evidence: NoiseEvidence
 
 
 def judge_step(
@@ -54,16 +62,9 @@ def judge_step(
     distances = frozen(jnp.maximum(jnp.abs(proposal.free_target - u), jnp.abs(proposal.u - u)))
     residual = jnp.where(is_finite, max_norm(distances / context.tolerance_scale), jnp.nan)
 
-    candidate = Candidate(
-        u=u,
-        multipliers=proposal.multipliers,
-        residual=residual,
-        tolerance_scale=context.tolerance_scale,
-    )
-    evidence = frozen((context.problem, measured, candidate, context.state._optimality, tol))
-    optimality = check_optimality(*evidence)
-    optimal = optimality.to_tolerance & uses_gradients
-    optimal_within_noise = optimality.within_noise & uses_gradients
+    checks = _check_optimality(frozen(context), frozen(proposal), residual, frozen(tol))
+    optimal = checks.to_tolerance.holds & uses_gradients
+    optimal_within_noise = checks.within_noise.holds & uses_gradients
     at_rest = (residual <= tol) | optimal_within_noise
 
     # A solver that gave up may still have found a better point, unless it ran off.
@@ -83,4 +84,47 @@ def judge_step(
         (at_rest & (not finds_optimum), Status.STALLED),
         otherwise=Status.RUNNING,
     )
-    return Verdict(status=status, residual=residual, optimal=optimal, memory=optimality.memory)
+    residuals = checks.to_tolerance.residuals
+    return Verdict(
+        status=status,
+        residual=residual,
+        optimal=optimal,
+        residuals=residuals if uses_gradients else residuals.at[0].set(jnp.nan),
+        uncertainty=checks.within_noise.uncertainty,
+        visit=checks.visit,
+        noise_evidence=checks.within_noise.evidence,
+    )
+
+
+class _Checks(NamedTuple):
+    to_tolerance: Optimality
+    within_noise: NoisyOptimality
+    visit: Visit
+
+
+def _check_optimality(
+    context: StepContext, proposal: Proposal, residual: Scalar, tol: Scalar
+) -> _Checks:
+    problem, measured, state = context.problem, context.measured, context.state
+    values, gradients = plant_criteria(problem, context.u, measured.y, measured.jacobian)
+    candidate = Candidate(
+        u=context.u,
+        values=values,
+        gradients=gradients,
+        multipliers=proposal.multipliers,
+        target=proposal.free_target,
+        residual=residual,
+        tolerance_scale=context.tolerance_scale,
+    )
+    errors = largest_errors(problem, measured, candidate)
+    to_tolerance = check_to_tolerance(problem, candidate, state._last_visit, errors, tol)
+    if measured.errors is None:
+        within_noise = NoisyOptimality(
+            holds=jnp.array(False),
+            uncertainty=jnp.zeros_like(context.u),
+            evidence=state._noise_evidence,
+        )
+    else:
+        within_noise = check_within_noise(problem, measured, candidate, state._noise_evidence, tol)
+    visit = visit_of(candidate, state._last_visit, to_tolerance.gradient_sizes)
+    return _Checks(to_tolerance=to_tolerance, within_noise=within_noise, visit=visit)
