@@ -29,6 +29,9 @@ _ROUNDING = Tolerance(0.8)  # Of a value, with room for that of the solvers insi
 # Over a shorter move, as a share of the local length, a change of gradient may be mere rounding.
 _SHORTEST_MOVE = Tolerance(0.6)
 _ZERO_MOVE = Tolerance(0.9)  # A few roundings of an input.
+# While a slope only rises or only falls, the trapezoid rule misses by at most half of its change.
+_LARGEST_MISS = 0.6
+_SHORT_MOVE = Tolerance(0.25)  # Over so short a move it does, so a larger miss is rounding.
 _LARGEST_THETA = 0.9  # See above. It admits powers up to x¹⁰.
 
 
@@ -100,12 +103,17 @@ def _sizes_from_move(
     curvature = slope_change * per_length**2
     sizes = jnp.maximum(own_sizes, curvature / candidate.tolerance_scale)
 
-    is_evidence = _is_near_parabola(candidate, last, change, errors)
+    is_evidence = _is_near_parabola(candidate, last, change, errors, move_length=length)
     return jnp.where(is_evidence, sizes, 0), has_moved
 
 
 def _is_near_parabola(
-    candidate: Candidate, last: Visit, change: Inputs, errors: LagrangianErrors
+    candidate: Candidate,
+    last: Visit,
+    change: Inputs,
+    errors: LagrangianErrors,
+    *,
+    move_length: Scalar,
 ) -> Flag:
     """Whether θ is small enough along the last move, over which the gradient changed that much."""
     move, weights = candidate.u - last.u, candidate.weights
@@ -119,4 +127,9 @@ def _is_near_parabola(
     third_derivative = 12 * miss
     # θ = mean_slope · third_derivative / slope_change², arranged so that no square can overflow.
     slope_ratio = divide(jnp.abs(mean_slope), jnp.abs(slope_change))
-    return slope_ratio * third_derivative <= _LARGEST_THETA * jnp.abs(slope_change)
+    theta_is_small = slope_ratio * third_derivative <= _LARGEST_THETA * jnp.abs(slope_change)
+
+    # A value that is a small difference of large terms rounds by more than its own size shows.
+    is_implausible = (value_change == 0) | (miss > _LARGEST_MISS * jnp.abs(slope_change))
+    values_are_rounding = is_implausible & (move_length < _SHORT_MOVE.of(move))
+    return theta_is_small | values_are_rounding
