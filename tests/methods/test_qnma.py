@@ -85,3 +85,22 @@ def test_an_equality_beyond_the_trust_region_is_reached_at_the_optimum():
     first = np.argmax(np.abs(result.equalities[:, 0]) < 1e-6)
     assert first > 3 and result.status == Status.CONVERGED
     close(result.u[first], target / 3, 1e-6)
+
+
+def test_under_noise_it_keeps_two_deviations_from_a_limit_unless_there_is_no_room():
+    def inputs(case):
+        band = lambda x, y: jnp.array([y[0] - 1, 1 - case["width"] - y[0]])
+        problem = jrto.Problem(lambda x: x, lambda x, y: -x[0], constraints=band, lower=case["lower"], upper=2)
+        result = jrto.run(problem, lambda x: 2 * x, u0=1.0, noise=0.01, key=case["key"], steps=12)
+        return result.y[-1, 0], result.status
+
+    def ends(width, lower):
+        y, status = jrto.sweep(inputs, jrto.grid(width=[width], lower=[lower], key=np.arange(200)))
+        assert np.isin(status, [Status.CONVERGED, Status.MAX_STEPS]).all()
+        return np.ravel(y)
+
+    with_room = ends(width=1.0, lower=0.0)
+    assert abs(with_room.mean() - 0.98) < 0.004 and (with_room > 1).mean() < 0.06
+    assert abs(ends(width=0.01, lower=0.0).mean() - 1) < 0.004
+    # A bound at y = 0.96 leaves the margin no room when a reading is high, which is no infeasibility.
+    assert (ends(width=1.0, lower=0.48) < 1.02).all()

@@ -3,6 +3,10 @@
 Near the optimum the measured gradient is mostly noise, and full steps would wander for ever. So
 QNMA counts the steps in which that is so, and lets its gain fall as 1/count. The moves then
 average the noisy gradients, as in stochastic approximation.
+
+A move aimed straight at a measured constraint would break it half of the time. With σ the standard
+deviation of its value and σⱼ those of its gradient, its forecast after a scaled move d has the
+standard deviation √(σ² + Σ σⱼ²dⱼ²). Twice that is added to the constraint, as its *margin*.
 """
 
 from typing import NamedTuple
@@ -11,22 +15,35 @@ import jax.numpy as jnp
 
 from jrto._loop._step import StepContext
 from jrto._measuring._measurement import criteria_errors
-from jrto._problem._types import Criteria
-from jrto._subproblems._convexify import Expansion
-from jrto.kernels._linalg._small import dot, norm, vecmat
-from jrto.kernels._types import Scalar
-
-from ._subproblem import Solution
+from jrto._problem._types import Criteria, CriteriaJacobian, Inputs, Multipliers
+from jrto._subproblems._convexify import Expansion, opposed_pairs
+from jrto.kernels._linalg._small import any_of, dot, norm, vecmat
+from jrto.kernels._types import Flag, Scalar
 
 _NOISE_DEVIATIONS = 2  # A gradient within so many standard deviations of zero may be noise.
 _FULL_STEPS_IN_NOISE = 2  # So many small gradients may be chance, and do not yet lower the gain.
+_MARGIN_DEVIATIONS = 2  # A forecast errs by more, to the unsafe side, once in 44 times.
+# The margin of an exact value with a noisy gradient would be a cone. Its tip is rounded off over a
+# move of this length, since the solver needs second derivatives.
+_ROUNDED_TIP = 1e-3
 
 
 class NoiseLevels(NamedTuple):
     """The standard deviations of the measured criteria."""
 
     values: Criteria
-    gradients: Criteria  # The length of each gradient's, in scaled inputs.
+    gradients: CriteriaJacobian  # In scaled inputs.
+
+
+class Margins(NamedTuple):
+    """How far the criteria are raised for their noise. Only those of constraints are not zero."""
+
+    at_rest: Criteria
+    per_move: CriteriaJacobian
+
+    def after(self, move: Inputs) -> Criteria:
+        parts = jnp.concatenate([self.at_rest[:, None], self.per_move * move[None, :]], axis=1)
+        return norm(parts)
 
 
 def noise_levels(context: StepContext) -> NoiseLevels:
@@ -35,31 +52,52 @@ def noise_levels(context: StepContext) -> NoiseLevels:
     n_criteria = 1 + context.state._multipliers.size
     if context.measured.errors is None:
         zeros = jnp.zeros(n_criteria, u.dtype)
-        return NoiseLevels(values=zeros, gradients=zeros)
+        return NoiseLevels(values=zeros, gradients=jnp.zeros((n_criteria, u.size), u.dtype))
 
     each_criterion = jnp.eye(n_criteria, dtype=u.dtype)
     values, gradients = criteria_errors(context.problem, u, context.measured, each_criterion)
     free_scale = jnp.where(box.lower < box.upper, box.scale, 0)
-    return NoiseLevels(values=values, gradients=norm(gradients * free_scale[None, :]))
+    return NoiseLevels(values=values, gradients=gradients * free_scale[None, :])
+
+
+def noise_margins(
+    context: StepContext, expansion: Expansion, noise: NoiseLevels, caution: Scalar
+) -> Margins | None:
+    """The constraints' margins, or None if the measurements are exact."""
+    if context.measured.errors is None:
+        return None
+    deviations = _MARGIN_DEVIATIONS * caution.astype(noise.values.dtype)
+    at_rest = deviations * jnp.maximum(noise.values, _ROUNDED_TIP * norm(noise.gradients))
+
+    # A band that the margins of its two sides would close is as good as an equality.
+    narrowed = expansion._replace(values=expansion.values + at_rest)
+    is_constraint = jnp.arange(at_rest.size - 1) < len(context.problem.names.constraints)
+    has_margin = jnp.append(False, is_constraint & ~any_of(opposed_pairs(narrowed)))
+    return Margins(
+        at_rest=jnp.where(has_margin, at_rest, 0),
+        per_move=jnp.where(has_margin[:, None], deviations * noise.gradients, 0),
+    )
 
 
 def count_steps_in_noise(
     count: Scalar,
     context: StepContext,
     expansion: Expansion,
-    solution: Solution,
     noise: NoiseLevels,
+    *,
+    multipliers: Multipliers,
+    infeasible: Flag,
 ) -> Scalar:
     """One more if the Lagrangian's gradient is lost in the noise, and otherwise half as many."""
     if context.measured.errors is None:
         return count
     n_limits = context.state._multipliers.size
     # The multipliers of limits that cannot be met are only penalties.
-    limit_multipliers = jnp.where(solution.infeasible, 0, solution.multipliers[:n_limits])
-    bound_multipliers = solution.multipliers[n_limits:]
+    limit_multipliers = jnp.where(infeasible, 0, multipliers[:n_limits])
+    bound_multipliers = multipliers[n_limits:]
     weights = jnp.append(1, limit_multipliers)
     gradient = vecmat(weights, expansion.jacobian) + bound_multipliers * context.box.scale
-    gradient_noise = dot(jnp.abs(weights), noise.gradients)
+    gradient_noise = dot(jnp.abs(weights), norm(noise.gradients))
     is_noise = norm(gradient) < _NOISE_DEVIATIONS * gradient_noise
     return jnp.where(is_noise, count + 1, count / 2)
 

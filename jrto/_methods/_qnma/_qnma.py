@@ -7,7 +7,8 @@ then takes full steps. Given the measurement at the applied input u, one step do
 1. Correct the model, so that its values and gradients at u are the plant's.
 2. Learn the curvature that it still lacks, from the gradients measured one step earlier.
 3. Resize the trust region, by how well the last move was forecast.
-4. Add a back-off to each constraint, and make the Lagrangian convex.
+4. Back off from each constraint, for its uncertain curvature and for its noise, and make the
+   Lagrangian convex.
 5. Solve, for the target u + d, with d in scaled inputs and |d| within the radius:
 
        minimise    corrected cost(u + d)         + ½·dᵀ(M₀ + S₀)·d
@@ -33,13 +34,13 @@ from jrto._problem._problem import Problem
 from jrto._problem._types import Inputs, Multipliers
 from jrto._subproblems._convexify import expand, opposed_pairs
 from jrto._subproblems._filter import UNFINISHED_GAIN, filtered_input
-from jrto.kernels._linalg._small import all_finite, all_of, any_of, max_norm
+from jrto.kernels._linalg._small import all_finite, all_of, any_of, max_norm, norm
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status
 from jrto.kernels._types import Flag, Numbers, Scalar
 
 from ._curvature import Curvature, initial_curvature, learn_curvature
-from ._noise import count_steps_in_noise, damping, noise_levels
+from ._noise import count_steps_in_noise, damping, noise_levels, noise_margins
 from ._safeguards import safeguard_hessians
 from ._subproblem import solve_subproblem
 from ._trust_region import Forecast, next_radius, no_forecast, violation_prices
@@ -71,7 +72,8 @@ class QNMA(Method):
         radius: The longest first move, as a share of each input's range. It grows as forecasts
             come true.
         caution: Scales the back-off, which keeps a move clear of the constraints by as much as
-            their curvature has been wrong so far. Zero aims straight at them.
+            their curvature has been wrong so far, and by twice the standard deviation of their
+            noise. Zero aims straight at them.
     """
 
     radius: Scalar
@@ -109,7 +111,9 @@ class QNMA(Method):
 
         # 2. Learn the curvature.
         noise = noise_levels(context)
-        curvature = learn_curvature(last.curvature, context, corrected, expansion, noise.gradients)
+        curvature = learn_curvature(
+            last.curvature, context, corrected, expansion, norm(noise.gradients)
+        )
 
         # 3. Resize the trust region.
         radius = next_radius(
@@ -135,7 +139,12 @@ class QNMA(Method):
 
         # 5. Solve. If no move nearby restores the constraints, retreat to a fallback.
         solution = solve_subproblem(
-            context, corrected, modifiers=curvature.modifiers, safeguards=safeguards, radius=radius
+            context,
+            corrected,
+            modifiers=curvature.modifiers,
+            safeguards=safeguards,
+            margins=noise_margins(context, expansion, noise, self.caution),
+            radius=radius,
         )
         is_fallback = all_of((values[1:] <= 0) & ~is_equality)  # Whether u could serve as one.
         retreats = solution.infeasible & last.can_retreat & ~is_fallback
@@ -143,7 +152,12 @@ class QNMA(Method):
 
         # 6. Filter.
         steps_in_noise = count_steps_in_noise(
-            last.steps_in_noise, context, expansion, solution, noise
+            last.steps_in_noise,
+            context,
+            expansion,
+            noise,
+            multipliers=solution.multipliers,
+            infeasible=solution.infeasible,
         )
         full_gain = jnp.where(is_solved(solution.status), 1, UNFINISHED_GAIN).astype(u.dtype)
         gain = full_gain / jnp.where(retreats, 1, damping(steps_in_noise))

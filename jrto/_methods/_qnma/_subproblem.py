@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from jrto._loop._step import StepContext
@@ -15,6 +16,7 @@ from jrto.kernels._status import Status
 from jrto.kernels._trees import frozen
 from jrto.kernels._types import Flag, Scalar, StatusCode
 
+from ._noise import Margins
 from ._trust_region import trust_region
 
 
@@ -29,12 +31,26 @@ class Solution(NamedTuple):
     meets_limits: Flag  # Whether `u` does, even if the solver did not finish.
 
 
+class _Program(eqx.Module):
+    """The subproblem's cost and limits, as a function of the inputs."""
+
+    curved: WithCurvature
+    margins: Margins | None
+
+    def __call__(self, v: Inputs) -> Criteria:
+        values = self.curved(v)
+        if self.margins is None:
+            return values
+        return values + self.margins.after((v - self.curved.anchor) / self.curved.scale)
+
+
 def solve_subproblem(
     context: StepContext,
     corrected: Problem,
     *,
     modifiers: CriteriaHessians,
     safeguards: CriteriaHessians,
+    margins: Margins | None,
     radius: Scalar,
 ) -> Solution:
     """The minimum within `radius` of the applied input, with both kinds of Hessian added."""
@@ -43,7 +59,7 @@ def solve_subproblem(
     n_limits = last_multipliers.size
     n_equalities = len(corrected.names.equalities)
 
-    program = WithCurvature(corrected, u, box.scale, modifiers + safeguards)
+    program = _Program(WithCurvature(corrected, u, box.scale, modifiers + safeguards), margins)
     region = trust_region(box, u, radius)
     found = sqp(
         program, u, region, last_multipliers, n_equalities=n_equalities, wanted=context.wanted
@@ -54,11 +70,16 @@ def solve_subproblem(
     is_on_region_edge = found.active[n_limits:] & (found.x > box.lower) & (found.x < box.upper)
     is_edge_multiplier = jnp.pad(is_on_region_edge, (n_limits, 0))
     move = frozen((found.x - u) / box.scale)
+    is_infeasible = (found.status == Status.INFEASIBLE) & ~any_of(is_on_region_edge)
+    if margins is not None:
+        # Limits that only lack room for their margins can still be met.
+        found = found._replace(values=found.values - frozen(margins).after(move))
+        is_infeasible &= ~is_feasible(found, n_equalities)
     return Solution(
         u=found.x,
         expected=found.values - quadratic_terms(frozen(safeguards), move),
         multipliers=jnp.where(is_edge_multiplier, 0, found.multipliers),
         status=found.status,
-        infeasible=(found.status == Status.INFEASIBLE) & ~any_of(is_on_region_edge),
+        infeasible=is_infeasible,
         meets_limits=is_feasible(found, n_equalities),
     )
