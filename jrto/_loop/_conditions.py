@@ -33,6 +33,7 @@ class Candidate(NamedTuple):
     target: Inputs
     residual: Scalar  # How far the method wants to move, as a share of `tolerance_scale`.
     tolerance_scale: Inputs
+    ranges: Inputs  # The furthest that an input might want to go. It is no less than that scale.
 
     @property
     def weights(self) -> Criteria:
@@ -74,7 +75,6 @@ class Visit(NamedTuple):
     u: Inputs
     values: Criteria
     gradients: CriteriaJacobian
-    largest_values: Criteria  # In size, over the run so far. They tell how the plant rounds.
     gradient_sizes: Inputs  # See `_stationarity.py`.
 
 
@@ -85,16 +85,14 @@ def no_visit(u: Inputs, n_limits: int) -> Visit:
         u=u,
         values=values,
         gradients=jnp.zeros((values.size, u.size), u.dtype),
-        largest_values=values,
         gradient_sizes=jnp.zeros_like(u),
     )
 
 
-def visit_of(candidate: Candidate, last: Visit, gradient_sizes: Inputs) -> Visit:
+def visit_of(candidate: Candidate, gradient_sizes: Inputs) -> Visit:
     return Visit(
         u=candidate.u,
         values=candidate.values,
         gradients=candidate.gradients,
-        largest_values=jnp.maximum(last.largest_values, jnp.abs(candidate.values)),
         gradient_sizes=gradient_sizes,
     )

@@ -5,8 +5,9 @@ takes short steps anywhere, and so does any model beside a logarithm. So the con
 on what was measured, and each miss is expressed as a *residual* without units.
 
 The miss of a limit is its value divided by its slope, which is the distance to where it would be
-met. That is a share of the tolerance scale if the last move has shown the limit to be straight, and
-otherwise of a length that shrinks near a bound. `_stationarity.py` has the gradient's residual.
+met. That is a share of the scale, which `_lengths.py` shortens for a small input, and near a bound
+too unless the last move has shown the limit to be straight. `_stationarity.py` has the residual of
+the gradient.
 """
 
 from typing import NamedTuple
@@ -21,15 +22,9 @@ from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Flag, Scalar, Vector
 
 from ._conditions import Candidate, LagrangianErrors, Visit
-from ._lengths import Lengths, lengths_at
+from ._lengths import Lengths, Tolerances, lengths_at, limited_scale, tolerances_for
 from ._stationarity import stationarity
 
-# A smaller `tol` would ask more of a gradient than rounding allows.
-_TIGHTEST_TOL = Tolerance(0.75)
-# At rest, the target meets the limits and lies within `tol`. This leaves room for their curvature.
-_LIMIT_MARGIN = 4
-# The subproblems' solvers meet a limit no more closely than this.
-_TIGHTEST_LIMIT_TOL = Tolerance(0.52)
 # As a share of the input itself. Even on a bound, a limit may be missed by the input's rounding.
 _SHORTEST_LOCAL_LENGTH = Tolerance(0.5)
 # A limit counts as straight if its slope changes by less than this share, both over the last move
@@ -47,20 +42,17 @@ def check_to_tolerance(
     problem: Problem, candidate: Candidate, last: Visit, errors: LagrangianErrors, tol: Scalar
 ) -> Optimality:
     """Whether the measurement bears out that the candidate is an optimum of the plant."""
-    tol = jnp.maximum(tol, _TIGHTEST_TOL.of(candidate.u))
-    limit_tol = jnp.maximum(_LIMIT_MARGIN * tol, _TIGHTEST_LIMIT_TOL.of(candidate.u))
-    # The square root leaves room for a model that is far more curved than the plant, whose steps
-    # are that much shorter than the true distance. It is also all that is asked of a distance as a
-    # share of a local length.
-    loose_tol = jnp.sqrt(tol)
-    lengths = lengths_at(problem, candidate.u, candidate.tolerance_scale)
+    tolerances = tolerances_for(tol, candidate.u)
+    lengths = lengths_at(problem, candidate.u, candidate.tolerance_scale, tolerances)
 
-    bound_gaps = _bound_gaps(candidate, lengths, limit_tol, loose_tol)
-    is_held = bound_gaps <= limit_tol
-    gradient = stationarity(candidate, last, lengths, errors, is_held=is_held, tol=tol)
+    bound_gaps = _bound_gaps(candidate, lengths, tolerances)
+    is_held = bound_gaps <= tolerances.limit
+    gradient = stationarity(
+        candidate, last, lengths, errors, is_held=is_held, tolerances=tolerances
+    )
 
     limits = candidate.values[1:]
-    distances = _limit_distances(candidate, last, lengths, loose_tol)
+    distances = _limit_distances(candidate, last, lengths, tolerances)
     is_equality = jnp.arange(limits.size) >= len(problem.names.constraints)
     is_broken = is_equality | (limits > 0)
     has_multiplier = candidate.weights[1:] != 0
@@ -68,28 +60,26 @@ def check_to_tolerance(
     limit_gaps = jnp.where(has_multiplier & ~is_broken, distances, 0)
     complementarity = max_norm(jnp.append(limit_gaps, jnp.where(is_held, bound_gaps, 0)))
 
-    limits_hold = (feasibility <= limit_tol) & (complementarity <= limit_tol)
+    limits_hold = (feasibility <= tolerances.limit) & (complementarity <= tolerances.limit)
     return Optimality(
-        holds=(gradient.residual <= loose_tol) & limits_hold,
+        holds=(gradient.residual <= tolerances.local) & limits_hold,
         residuals=jnp.stack([gradient.residual, feasibility, complementarity]),
         gradient_sizes=gradient.gradient_sizes,
     )
 
 
-def _bound_gaps(
-    candidate: Candidate, lengths: Lengths, limit_tol: Scalar, loose_tol: Scalar
-) -> Inputs:
+def _bound_gaps(candidate: Candidate, lengths: Lengths, tolerances: Tolerances) -> Inputs:
     """How far each input is from the bound that the descent leads to, as a share of its scale."""
     scale, gradient = candidate.tolerance_scale, candidate.lagrangian_gradient
     room = jnp.where(gradient > 0, lengths.to_lower, lengths.to_upper)
     # Between 1e-9 and a bound of 1e-12 there may be much to gain, or an optimum.
-    gains_little = jnp.abs(gradient) * room <= limit_tol * jnp.abs(candidate.values[0])
-    local_scale = jnp.minimum(scale, lengths.to_zero / loose_tol)
+    gains_little = jnp.abs(gradient) * room <= tolerances.limit * jnp.abs(candidate.values[0])
+    local_scale = limited_scale(scale, lengths.size, tolerances)
     return divide(room, jnp.where(gains_little, scale, local_scale))
 
 
 def _limit_distances(
-    candidate: Candidate, last: Visit, lengths: Lengths, loose_tol: Scalar
+    candidate: Candidate, last: Visit, lengths: Lengths, tolerances: Tolerances
 ) -> Vector:
     """How far the input is from where each limit is zero, as a share of the scale."""
     u, scale = candidate.u, candidate.tolerance_scale
@@ -97,8 +87,8 @@ def _limit_distances(
 
     to_bound = jnp.minimum(lengths.to_lower, lengths.to_upper)
     rounding = _SHORTEST_LOCAL_LENGTH.of(u) * jnp.abs(u)
-    local_lengths = jnp.minimum(to_bound + rounding, lengths.to_zero)
-    local_scale = jnp.minimum(scale, local_lengths / loose_tol)
+    local_lengths = jnp.minimum(to_bound + rounding, lengths.size)
+    local_scale = limited_scale(scale, local_lengths, tolerances)
     local_slopes = matvec(jnp.abs(gradients), local_scale)
 
     move = u - last.u
@@ -106,7 +96,8 @@ def _limit_distances(
     bends = jnp.abs(matvec(gradients - last.gradients[1:], move))
     moves_needed = jnp.maximum(divide(misses, changes), 1)
     is_straight = bends * moves_needed < _STRAIGHTNESS * changes
-    shown_slopes = divide(changes, max_norm(move / scale), is_straight)
+    move_length = max_norm(move / limited_scale(scale, lengths.size, tolerances))
+    shown_slopes = divide(changes, move_length, is_straight)
 
     slopes = jnp.maximum(local_slopes, shown_slopes)
     return jnp.where(slopes > 0, divide(misses, slopes), jnp.where(misses > 0, jnp.inf, 0))

@@ -5,7 +5,7 @@ A gradient is never small by itself, only beside something. For each input, that
 - The terms that cancel in it, ∇f and each λᵢ∇gᵢ. This serves at an optimum on a limit.
 - Its change over the last move, per local length. The ratio then estimates the distance to the
   optimum, as a share of that length. This serves at a free optimum.
-- The same for the move as a whole, for an input that hardly took part in it.
+- A small share of the same for the move as a whole, for an input that was already at rest.
 
 The last move may have come out of a steep region, and then its change of gradient says nothing of
 the curvature here. The values at its two ends tell. Along the move, let L′ be the Lagrangian's
@@ -23,7 +23,7 @@ from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Flag, Mask, Scalar
 
 from ._conditions import Candidate, LagrangianErrors, Visit
-from ._lengths import Lengths
+from ._lengths import Lengths, Tolerances
 
 _ROUNDING = Tolerance(0.8)  # Of a value, with room for that of the solvers inside a plant.
 # Over a shorter move, as a share of the local length, a change of gradient may be mere rounding.
@@ -47,25 +47,25 @@ def stationarity(
     errors: LagrangianErrors,
     *,
     is_held: Mask,
-    tol: Scalar,
+    tolerances: Tolerances,
 ) -> Stationarity:
     """The largest share that is left of any input's gradient, unless a bound holds that input."""
     scale = candidate.tolerance_scale
     gradient = candidate.lagrangian_gradient
     # Only a bound that the descent leads away from can hide a far optimum behind a steep slope.
     from_bound = jnp.where(gradient > 0, lengths.to_upper, lengths.to_lower)
-    local_lengths = jnp.where(is_held, scale, jnp.minimum(from_bound, lengths.to_zero))
-    shown_sizes, has_moved = _sizes_from_move(candidate, last, local_lengths, errors)
+    local_lengths = jnp.where(is_held, scale, jnp.minimum(from_bound, lengths.size))
+    shown_sizes, has_moved = _sizes_from_move(candidate, last, local_lengths, errors, tolerances)
     shown_sizes = jnp.where(has_moved, shown_sizes, jnp.maximum(shown_sizes, last.gradient_sizes))
 
     terms = vecmat(jnp.abs(candidate.weights), jnp.abs(candidate.gradients))
     left_over = jnp.abs(gradient) + errors.lagrangian_gradient
     shares = divide(left_over, jnp.maximum(terms, shown_sizes) + errors.lagrangian_gradient)
 
-    # No move can gain more than the gradient promises over the whole scale.
+    # No move can gain more than the gradient promises over the whole range.
     cost = jnp.abs(candidate.values[0])
-    negligible_gain = jnp.where(has_moved, _ROUNDING.of(cost), tol) * cost
-    is_flat = left_over * scale <= negligible_gain
+    negligible_gain = jnp.where(has_moved, _ROUNDING.of(cost), tolerances.move) * cost
+    is_flat = left_over * candidate.ranges <= negligible_gain
     cost_vanishes = _cost_vanishes(candidate, jnp.where(is_held, 0, local_lengths)) & ~has_moved
     is_excused = is_held | is_flat | cost_vanishes
     return Stationarity(
@@ -86,12 +86,18 @@ def _cost_vanishes(candidate: Candidate, local_lengths: Inputs) -> Flag:
 
 
 def _sizes_from_move(
-    candidate: Candidate, last: Visit, local_lengths: Inputs, errors: LagrangianErrors
+    candidate: Candidate,
+    last: Visit,
+    local_lengths: Inputs,
+    errors: LagrangianErrors,
+    tolerances: Tolerances,
 ) -> tuple[Inputs, Flag]:
     """How much each gradient changes over a local length, and whether there was a move to tell."""
     move = candidate.u - last.u
     distances = jnp.abs(move)
-    length = max_norm(divide(distances, jnp.maximum(local_lengths, distances)))
+    # An input that has just landed on a bound has no local length, but its move still tells.
+    local_lengths = jnp.maximum(local_lengths, tolerances.local * distances)
+    length = max_norm(divide(distances, local_lengths))
     has_moved = length > _SHORTEST_MOVE.of(length)
     per_length = divide(1.0, jnp.maximum(length, _SHORTEST_MOVE.of(length)), length > 0)
 
@@ -101,7 +107,10 @@ def _sizes_from_move(
     own_sizes = jnp.maximum(jnp.abs(change) - noise, 0) * per_length
     slope_change = jnp.abs(dot(change, move)) - dot(noise, distances)
     curvature = slope_change * per_length**2
-    sizes = jnp.maximum(own_sizes, curvature / candidate.tolerance_scale)
+    # One input may matter far more than another, so this is trusted only to the square of the
+    # local tolerance.
+    shared_sizes = tolerances.local * curvature / candidate.ranges
+    sizes = jnp.maximum(own_sizes, shared_sizes)
 
     is_evidence = _is_near_parabola(candidate, last, change, errors, move_length=length)
     return jnp.where(is_evidence, sizes, 0), has_moved
@@ -122,7 +131,7 @@ def _is_near_parabola(
     value_change = dot(weights, candidate.values - last.values)
 
     # The trapezoid rule misses the change in value by a twelfth of the third derivative.
-    rounding = _ROUNDING.of(move) * dot(jnp.abs(weights), last.largest_values)
+    rounding = _ROUNDING.of(move) * dot(jnp.abs(weights), jnp.abs(candidate.values))
     miss = jnp.abs(value_change - mean_slope) - rounding - 2 * errors.lagrangian
     third_derivative = 12 * miss
     # θ = mean_slope · third_derivative / slope_change², arranged so that no square can overflow.

@@ -115,6 +115,7 @@ def _check_optimality(
         target=proposal.free_target,
         residual=residual,
         tolerance_scale=context.tolerance_scale,
+        ranges=jnp.maximum(context.box.scale, context.tolerance_scale),
     )
     errors = largest_errors(problem, measured, candidate)
     to_tolerance = check_to_tolerance(problem, candidate, state._last_visit, errors, tol)
@@ -126,5 +127,5 @@ def _check_optimality(
         )
     else:
         within_noise = check_within_noise(problem, measured, candidate, state._noise_evidence, tol)
-    visit = visit_of(candidate, state._last_visit, to_tolerance.gradient_sizes)
+    visit = visit_of(candidate, to_tolerance.gradient_sizes)
     return _Checks(to_tolerance=to_tolerance, within_noise=within_noise, visit=visit)

@@ -1,0 +1,81 @@
+"""CONVERGED must be true, on plants with steep slopes and badly scaled numbers."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+import jrto
+from bench._known_optima import FAMILIES
+from bench.verdicts import tally
+from jrto import Status
+
+
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("powers", "MFCA"), ("wide ranges", "MFCA"), ("allocation", "KMFCaA"), ("logarithms", "MA")],
+)
+def test_no_run_on_a_known_optimum_is_falsely_converged(family, method):
+    solved, false = tally(FAMILIES[family], method, count=1000, seed=1)
+    assert false == 0 and solved > 0.5
+
+
+class Still(jrto.CustomMethod):
+    """Makes one move to a given input, and then creeps by a share of its distance from `pole`."""
+
+    to: float = 0.0
+    pole: float = 0.0
+    creep: float = 0.0
+
+    def initial_memory(self, problem, u0):
+        return False
+
+    def propose(self, now):
+        wish = jnp.where(now.memory, now.u + self.creep * (now.u - self.pole), self.to)
+        return jrto.Move(now.solve(now.correct(), lower=wish, upper=wish), wish, True)
+
+
+def test_steps_that_are_short_only_beside_the_range_are_no_optimum():
+    """The cost falls all the way from the pole to the upper bound, whether or not a bound stands at the pole.
+
+    Without that bound, only the cost's values can tell, so no offset may hide them in rounding.
+    """
+
+    def status(case):
+        pole = case["pole"]
+        plant = lambda x: jnp.where(case["bounded"], case["offset"], 0) - (x - pole) ** case["power"] / case["power"]
+        lower = jnp.where(case["bounded"], pole + 1e-13, pole - 1)
+        problem = jrto.Problem(lambda x: -x, lambda x, y: y[0], lower=lower, upper=pole + 10)
+        method = Still(to=pole + case["to"], pole=pole, creep=case["creep"])
+        return jrto.run(problem, plant, method, u0=pole + case["start"], steps=5).status
+
+    cases = jrto.grid(
+        pole=[0.0, 5.0],
+        bounded=[True, False],
+        power=[-2, -1, -0.01, 0.4, 0.9],
+        offset=[0, 1e3],
+        start=[1e-12, 1e-9, 1],
+        to=[1e-11, 1e-9, 1e-3],
+        creep=[0, 1e-6, 0.1, 1],
+    )
+    assert not np.any(jrto.sweep(status, cases) == Status.CONVERGED)
+
+
+def test_a_limit_beside_a_pole_is_not_met_by_its_steep_slope():
+    def status(case):
+        problem = jrto.Problem(lambda x: 4 / x, lambda x, y: 0 * x[0], constraints=lambda x, y: y - 1, **bounds)
+        method = Still(to=case["to"], creep=case["creep"])
+        return jrto.run(problem, lambda x: 5 / x, method, u0=case["start"], steps=5).status
+
+    bounds = {"lower": 1e-12, "upper": 4e5}
+    cases = jrto.grid(start=[1e-12, 1e-5, 1e5], to=[1e-12, 1e-9, 1e-4], creep=[0, 1e-6, 0.01, 1])
+    assert not np.any(jrto.sweep(status, cases) == Status.CONVERGED)
+
+
+def test_the_residuals_are_those_of_the_last_input():
+    """At u = 1.5 the limit u ≤ 1 is broken by a tenth of the range, and ∇f = −1 stands against λ = 2."""
+    problem = jrto.Problem(lambda x: x, lambda x, y: (x[0] - 2) ** 2, constraints=lambda x, y: y - 1, lower=0, upper=5)
+    run = lambda steps: jrto.run(problem, lambda x: x, jrto.ISO(), u0=1.5, steps=steps).residuals
+    before, after = run(0), run(2)
+    close([before.stationarity, before.feasibility, before.complementarity], [1 / 3, 0.1, 0])
+    close([after.stationarity, after.feasibility, after.complementarity], 0)
