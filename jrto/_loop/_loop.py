@@ -111,6 +111,7 @@ def _initial_progress(problem: Problem, state: State) -> _Progress:
         residual=zero,
         optimal=false,
         status=jnp.int32(Status.RUNNING),
+        _is_infeasible=false,
         _residuals=jnp.zeros(3, u.dtype),
         _uncertainty=jnp.zeros_like(u),
     )
@@ -241,7 +242,7 @@ def _result(
     status = first_status(
         (info.status != Status.RUNNING, info.status),
         (any_of(info.inconsistency > 0), Status.INCONSISTENT),
-        (info.infeasible, Status.INFEASIBLE),
+        (info._is_infeasible, Status.INFEASIBLE),
         otherwise=Status.MAX_STEPS,
     )
     n_limits = info.multipliers.size

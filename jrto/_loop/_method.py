@@ -175,6 +175,7 @@ class Method(eqx.Module):
             residual=verdict.residual,
             optimal=verdict.optimal,
             status=verdict.status,
+            _is_infeasible=verdict.is_infeasible,
             _residuals=verdict.residuals,
             _uncertainty=verdict.uncertainty,
         )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jrto._problem._problem import Problem
 from jrto._problem._types import Inputs
-from jrto.kernels._linalg._small import divide, matvec, max_norm
+from jrto.kernels._linalg._small import divide, dot, matvec, max_norm, vecmat
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Flag, Scalar, Vector
 
@@ -101,3 +101,17 @@ def _limit_distances(
 
     slopes = jnp.maximum(local_slopes, shown_slopes)
     return jnp.where(slopes > 0, divide(misses, slopes), jnp.where(misses > 0, jnp.inf, 0))
+
+
+def confirms_infeasible(problem: Problem, candidate: Candidate) -> Flag:
+    """Whether the measurement bears out that the limits cannot all be met.
+
+    With the method's multipliers as weights, the limits add up to Σ λᵢgᵢ, which is at most zero
+    at any feasible input. So the sum must be more than its own gradient can remove within the
+    bounds. For convex limits that is a proof (Farkas's lemma).
+    """
+    weights = candidate.weights[1:]
+    violation = dot(weights, candidate.values[1:])
+    gradient = vecmat(weights, candidate.gradients[1:])
+    room = jnp.where(gradient > 0, candidate.u - problem.lower, problem.upper - candidate.u)
+    return violation > dot(jnp.abs(gradient), jnp.minimum(room, candidate.ranges))

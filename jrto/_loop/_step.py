@@ -62,6 +62,7 @@ class StepInfo(Record):
     optimal: Flag
     status: StatusCode
     _residuals: Float[Array, "3"] | None = eqx.field(kw_only=True, default=None)
+    _is_infeasible: Flag | bool = eqx.field(kw_only=True, default=False)  # The plant itself.
     _uncertainty: Inputs | None = eqx.field(kw_only=True, default=None)
 
     @property

@@ -20,7 +20,7 @@ from jrto.kernels._types import Flag, Scalar, StatusCode
 
 from ._conditions import Candidate, Visit, largest_errors, visit_of
 from ._noisy_optimality import NoiseEvidence, NoisyOptimality, check_within_noise
-from ._optimality import Optimality, check_to_tolerance
+from ._optimality import Optimality, check_to_tolerance, confirms_infeasible
 from ._step import Proposal, StepContext
 
 # As a share of the range. A shorter move toward the point where a solver gave up is no progress.
@@ -33,6 +33,7 @@ class Verdict(NamedTuple):
     status: StatusCode
     residual: Scalar
     optimal: Flag
+    is_infeasible: Flag  # The plant, and not only the subproblem.
     residuals: Float[Array, "3"]
     uncertainty: Inputs
     visit: Visit
@@ -63,8 +64,11 @@ def judge_step(
     residual = jnp.where(is_finite, max_norm(distances / context.tolerance_scale), jnp.nan)
 
     checks = _check_optimality(frozen(context), frozen(proposal), residual, frozen(tol))
-    optimal = checks.to_tolerance.holds & uses_gradients
-    optimal_within_noise = checks.within_noise.holds & uses_gradients
+    # The multipliers of limits that could not be met are penalties, which prove no optimum.
+    can_be_optimal = ~proposal.infeasible & uses_gradients
+    optimal = checks.to_tolerance.holds & can_be_optimal
+    optimal_within_noise = checks.within_noise.holds & can_be_optimal
+    is_infeasible = proposal.infeasible & (checks.infeasible | (not uses_gradients))
     at_rest = (residual <= tol) | optimal_within_noise
 
     # A solver that gave up may still have found a better point, unless it ran off.
@@ -79,7 +83,7 @@ def judge_step(
         (~is_finite | solver_met_nan, Status.NONFINITE),
         (solver_failed | ~all_finite(proposal.u), Status.SOLVER_FAILED),
         (at_rest & any_of(proposal.inconsistency > 0), Status.INCONSISTENT),
-        (at_rest & proposal.infeasible, Status.INFEASIBLE),
+        (at_rest & is_infeasible, Status.INFEASIBLE),
         (at_rest & (optimal | optimal_within_noise), Status.CONVERGED),
         (at_rest & (not finds_optimum), Status.STALLED),
         otherwise=Status.RUNNING,
@@ -89,6 +93,7 @@ def judge_step(
         status=status,
         residual=residual,
         optimal=optimal,
+        is_infeasible=is_infeasible,
         residuals=residuals if uses_gradients else residuals.at[0].set(jnp.nan),
         uncertainty=checks.within_noise.uncertainty,
         visit=checks.visit,
@@ -99,6 +104,7 @@ def judge_step(
 class _Checks(NamedTuple):
     to_tolerance: Optimality
     within_noise: NoisyOptimality
+    infeasible: Flag
     visit: Visit
 
 
@@ -128,4 +134,9 @@ def _check_optimality(
     else:
         within_noise = check_within_noise(problem, measured, candidate, state._noise_evidence, tol)
     visit = visit_of(candidate, to_tolerance.gradient_sizes)
-    return _Checks(to_tolerance=to_tolerance, within_noise=within_noise, visit=visit)
+    return _Checks(
+        to_tolerance=to_tolerance,
+        within_noise=within_noise,
+        infeasible=confirms_infeasible(problem, candidate),
+        visit=visit,
+    )

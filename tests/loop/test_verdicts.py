@@ -79,3 +79,15 @@ def test_the_residuals_are_those_of_the_last_input():
     before, after = run(0), run(2)
     close([before.stationarity, before.feasibility, before.complementarity], [1 / 3, 0.1, 0])
     close([after.stationarity, after.feasibility, after.complementarity], 0)
+
+
+def test_infeasible_is_borne_out_by_the_plant():
+    """So curved a model can never meet the limit. The plant can, if `floor` is negative."""
+
+    def status(floor):
+        plant = lambda x: (x - 3) ** 2 + floor
+        problem = jrto.Problem(lambda x: 1e9 * x**2, lambda x, y: x[0], constraints=lambda x, y: y, lower=0, upper=5)
+        return jrto.run(problem, plant, jrto.MA(), u0=jnp.where(floor < 0, 1, 3), steps=5).status
+
+    feasible, infeasible = jrto.sweep(status, np.array([-1.0, 1.0]))
+    assert feasible in (Status.MAX_STEPS, Status.SOLVER_FAILED) and infeasible == Status.INFEASIBLE
