@@ -29,7 +29,7 @@ from jrto.kernels._linalg._small import all_finite, all_of, divide, matvec, max_
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._tolerance import Tolerance, machine_epsilon
 from jrto.kernels._trees import choose
-from jrto.kernels._types import Count, Flag, Matrix, Scalar, StatusCode, Vector
+from jrto.kernels._types import Count, Flag, Mask, Matrix, Scalar, StatusCode, Vector
 
 # A residual as a function of the unknowns and of parameters.
 Family: TypeAlias = Callable[[Vector, PyTree[Array]], Vector]
@@ -42,6 +42,8 @@ _RESIDUAL_MARGIN = 10
 _RESIDUAL_ROUNDING = 100  # A residual is good to so many machine epsilons of its terms.
 # An unknown whose root is zero has no size of its own, and gets this share of its guess.
 _LEAST_SIZE = Tolerance(0.4)
+_SLOWEST_SHRINKING = 0.9  # Of one step to the next. It admits roots of multiplicity up to ten.
+_MOST_STEEPENING = 2  # Near a regular root, the Jacobian hardly changes over a step.
 
 _STAGE_STEPS = 15  # A stage that needs more is too long, and a shorter one is quicker.
 _SHORTEST_STAGE = 2.0**-8  # Of the whole way. A need for less suggests that the path breaks off.
@@ -64,6 +66,7 @@ class _Trial(NamedTuple):
     jacobian: Matrix
     inverse_jacobian: Matrix
     step: Vector
+    remaining_step: Vector  # The same by the last accepted point's Jacobian.
     sizes: Vector  # Of the unknowns.
     is_finite: Flag
 
@@ -76,7 +79,7 @@ def newton(
 
     def advance(old: NewtonIterate) -> NewtonIterate:
         trial = _evaluate_trial(residual, old, guess)
-        converged = _has_converged(trial)
+        converged = _has_converged(old, trial)
         is_accepted = converged | (trial.is_finite & _shortens_step(old, trial))
         if_accepted = old._replace(
             x=trial.x,
@@ -135,6 +138,7 @@ def _evaluate_trial(residual: Function, old: NewtonIterate, guess: Vector) -> _T
         jacobian=jacobian,
         inverse_jacobian=inverse_jacobian,
         step=-matvec(inverse_jacobian, value),
+        remaining_step=-matvec(old.inverse_jacobian, value),
         sizes=jnp.abs(x) + jnp.abs(old.x) + least_sizes,
         is_finite=all_finite(value, jacobian),
     )
@@ -143,13 +147,12 @@ def _evaluate_trial(residual: Function, old: NewtonIterate, guess: Vector) -> _T
 def _shortens_step(old: NewtonIterate, trial: _Trial) -> Flag:
     """Deuflhard's test, with each unknown measured against its own size."""
     weights = divide(1.0, trial.sizes + jnp.abs(old.step))
-    remaining_step = matvec(old.inverse_jacobian, trial.residual)
-    new_length = max_norm(weights * remaining_step)
+    new_length = max_norm(weights * trial.remaining_step)
     old_length = max_norm(weights * old.step)
     return new_length <= (1 - old.damping / 4) * old_length
 
 
-def _has_converged(trial: _Trial) -> Flag:
+def _has_converged(old: NewtonIterate, trial: _Trial) -> Flag:
     tolerance = _NEGLIGIBLE_STEP.of(trial.x)
     # The terms that cancel in each equation set its rounding, and so that of the step.
     terms = matvec(jnp.abs(trial.jacobian), trial.sizes)
@@ -159,7 +162,21 @@ def _has_converged(trial: _Trial) -> Flag:
     residual_tolerances = _RESIDUAL_MARGIN * tolerance * terms
     step_is_small = all_of(jnp.abs(trial.step) <= step_tolerances)
     residual_is_small = all_of(jnp.abs(trial.residual) <= residual_tolerances)
-    return trial.is_finite & step_is_small & residual_is_small
+    is_rounding = jnp.abs(trial.step) <= step_rounding
+    step_is_trusted = all_of(is_rounding | _steps_shrink(old, trial))
+    return trial.is_finite & step_is_small & residual_is_small & step_is_trusted
+
+
+def _steps_shrink(old: NewtonIterate, trial: _Trial) -> Mask:
+    """Whether each unknown's step is short because a root is near, and not because a pole is.
+
+    Beside a logarithm or a reciprocal the steps are short too. But they grow as they lead away from
+    it, and a step toward it makes the Jacobian far steeper.
+    """
+    length = jnp.abs(trial.step)
+    has_shrunk = (old.damping == 1) & (length <= _SLOWEST_SHRINKING * jnp.abs(old.step))
+    is_no_steeper = jnp.abs(trial.remaining_step) <= _MOST_STEEPENING * length
+    return has_shrunk & is_no_steeper
 
 
 def _first_damping(step: Vector, max_move: Vector | None) -> Scalar:

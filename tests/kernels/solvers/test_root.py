@@ -5,6 +5,7 @@ import pytest
 from helpers import close, quick
 from scipy.optimize import fsolve
 
+import jrto
 from jrto import Status
 from jrto.kernels import find_root
 
@@ -56,3 +57,20 @@ def test_continuation_reaches_what_one_jump_cannot():
     root = lambda p: find_root(residual, 1.0, continuation=([0], [p])).x
     close(quick(jax.value_and_grad(root))(3.0), (4, 1))
     assert jnp.isnan(find_root(lambda x, p: x**2 - p, 1.0, continuation=([1], [-1])).x)
+
+
+def test_a_short_step_beside_a_pole_is_no_root():
+    def root(case):
+        residual = lambda x: ((x - case["pole"]) ** case["power"] - 1) / case["power"]
+        return find_root(residual, case["pole"] + case["distance"]).x - case["pole"]
+
+    cases = jrto.grid(pole=[0.0, 5.0], power=[-2, -1, -0.01, 0.01, 0.5], distance=[1e-11, 1e-9, 1e-7, 2 - 1e-9])
+    roots = np.asarray(jrto.sweep(root, cases))
+    assert np.isfinite(roots).mean() > 0.9
+    close(np.abs(roots[np.isfinite(roots)]), 1)
+
+
+def test_a_root_far_below_the_guess_is_found_in_the_right_decade():
+    exponents = np.array([-10.0, -35, -40])
+    roots = jrto.sweep(lambda exponent: find_root(lambda x: jnp.log(x) - exponent, 1.0, max_steps=500).x, exponents)
+    close(np.log(roots), exponents, 1e-2)
