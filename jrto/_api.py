@@ -12,7 +12,7 @@ from ._logs._log import Log, read_log
 from ._loop._method import Method
 from ._loop._result import Result
 from ._loop._step import State, StepInfo
-from ._measuring._external import external
+from ._measuring._external import external, external_simulator
 from ._measuring._gradients import Exact, FiniteDifferences
 from ._methods._classical import ISOPE, ConstraintAdaptation, TwoStep
 from ._methods._convex_ma import ConvexMA
@@ -90,6 +90,7 @@ __all__ = [
     "compare",
     "correct",
     "external",
+    "external_simulator",
     "grid",
     "inconsistency",
     "jit",

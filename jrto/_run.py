@@ -23,6 +23,8 @@ from jrto._problem._problem import Model, Problem, checked_start, traced, traced
 from jrto._problem._types import Inputs, Outputs
 from jrto.kernels._arguments import checked_count, checked_sizes
 from jrto.kernels._compiling import has_tracers
+from jrto.kernels._compiling._ctrl_c import heeding_ctrl_c
+from jrto.kernels._compiling._supervising import outputs_at
 from jrto.kernels._types import Numbers
 
 # An output that stays below this share of its noise is most likely in other units than the rest.
@@ -44,7 +46,8 @@ def run(
     """Steers `plant` to its optimum by correcting the problem's model from measurements.
 
     The run is one compiled loop, and composes with `jit`, `vmap` and `grad`. Failure is a status,
-    not an exception.
+    not an exception. If Ctrl-C stops a run on an `external` plant, the `KeyboardInterrupt` has the
+    record so far as its `.result`.
 
     Args:
         problem: The model, cost and limits.
@@ -143,13 +146,16 @@ def _run_on_external_plant(
     for part in externals:
         part.error = None
     try:
-        result = run_loop(setup, u0, steps)
+        result = heeding_ctrl_c(lambda: run_loop(setup, u0, steps))
     except ValueError as error:
         if "IO callback" not in str(error):
             raise
         raise ValueError(
             "a run on an external plant cannot be differentiated or put under vmap; use sweep"
         ) from error
+    except (KeyboardInterrupt, SystemExit) as interrupt:
+        _keep_record(interrupt, externals)
+        raise
 
     # A later error ends the run with a status, which keeps its record. At the very first
     # experiment there is no record to lose, and the error itself says more.
@@ -158,6 +164,18 @@ def _run_on_external_plant(
             if part.error is not None:
                 raise part.error
     return result
+
+
+def _keep_record(interrupt: BaseException, externals: list[External]) -> None:
+    """Experiments are costly, so the exception carries the record of those that were made."""
+    record = outputs_at(interrupt)
+    vars(interrupt)["result"] = record
+    if record is not None:
+        interrupt.add_note(
+            "The run so far is this exception's `.result`, and the plant's `.error.result`."
+        )
+    for part in externals:
+        part.error = interrupt
 
 
 def _warn_if_drowned(result: Result, noise: Outputs | None) -> None:

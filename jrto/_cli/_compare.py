@@ -10,6 +10,7 @@ from jrto._problem._names import Names
 
 from ._methods import SHIPPED_METHODS, load_labelled_methods
 from ._output import FIGURE_DPI, print_json, print_table, print_text
+from ._run import print_iterations, report
 from ._run_options import RunOptions
 
 
@@ -27,7 +28,11 @@ def show_comparison(
     method_names = _applicable_methods(problem) if names is None else names.split(",")
     structure_names = None if structures is None else structures.split(",")
     methods = load_labelled_methods(method_names, structure_names)
-    comparison = jrto.compare(problem, benchmark.plant, methods, u0=benchmark.u0, **options)
+    try:
+        comparison = jrto.compare(problem, benchmark.plant, methods, u0=benchmark.u0, **options)
+    except (KeyboardInterrupt, SystemExit) as interrupt:
+        _print_runs_so_far(interrupt, list(methods), as_json=as_json)
+        raise
 
     if as_json:
         table = comparison.to_dataframe().astype(object)
@@ -37,6 +42,23 @@ def show_comparison(
         _print_comparison(comparison, problem.names, options["steps"])
     if plot is not None:
         jrto.plot_comparison(comparison).savefig(plot, dpi=FIGURE_DPI)
+
+
+def _print_runs_so_far(interrupt: BaseException, names: list[str], *, as_json: bool) -> None:
+    """Prints what has been measured, which would be lost with the process."""
+    results = list(getattr(interrupt, "results", {}).values())
+    if (unfinished := getattr(interrupt, "result", None)) is not None:
+        results.append(jax.device_get(unfinished))
+    runs = dict(zip(names, results, strict=False))
+    if as_json:
+        reports = {name: report(result) for name, result in runs.items()}
+        print_json({"interrupted": True, "runs": reports})
+        return
+    for name, result in runs.items():
+        print_text(f"{name}\n")
+        print_iterations(result)
+        print_text("")
+    print_text("The comparison was interrupted.")
 
 
 def _applicable_methods(problem: jrto.Problem) -> list[str]:

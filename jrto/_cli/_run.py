@@ -1,5 +1,6 @@
 """`jrto run`: one method on one plant, with a row for each iteration."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -24,24 +25,44 @@ def show_run(
 ) -> bool:
     """Runs and prints. Returns whether the run converged."""
     problem = benchmark.problem
-    result = jrto.run(problem, benchmark.plant, method, u0=benchmark.u0, **options)
+    heading = {
+        "name": name,
+        "method": type(method).__name__,
+        "structure": "".join(method.structure),
+    }
+    try:
+        result = jrto.run(problem, benchmark.plant, method, u0=benchmark.u0, **options)
+    except (KeyboardInterrupt, SystemExit) as interrupt:
+        _print_interrupted_run(interrupt, heading, as_json=as_json)
+        raise
     result = jax.device_get(result)
 
-    method_name = type(method).__name__
-    structure = "".join(method.structure)
     if as_json:
-        heading = {"name": name, "method": method_name, "structure": structure}
-        print_json(heading | _report(result))
+        print_json(heading | report(result))
     else:
-        print_text(f"{name}: {method_name} with structure {structure}\n")
-        _print_iterations(result)
+        print_text("{name}: {method} with structure {structure}\n".format_map(heading))
+        print_iterations(result)
         print_text(f"\n{result}")
     if plot is not None:
         jrto.plot_run(problem, result).savefig(plot, dpi=FIGURE_DPI)
     return bool(result.status == jrto.Status.CONVERGED)
 
 
-def _print_iterations(result: jrto.Result) -> None:
+def _print_interrupted_run(
+    interrupt: BaseException, heading: Mapping[str, str], *, as_json: bool
+) -> None:
+    """Prints what an external plant had measured, which would be lost with the process."""
+    result = jax.device_get(getattr(interrupt, "result", None))
+    if result is None:
+        return
+    if as_json:
+        print_json({**heading, **report(result), "interrupted": True})
+    else:
+        print_iterations(result)
+        print_text("\nThe run was interrupted.")
+
+
+def print_iterations(result: jrto.Result) -> None:
     names = result.names
     quantities = [*names.inputs, names.cost, *names.constraints, *names.equalities]
     values = np.column_stack([result.u, result.cost, result.constraints, result.equalities])
@@ -53,7 +74,7 @@ def _print_iterations(result: jrto.Result) -> None:
     print_table(["iteration", *map(names.label, quantities), "gain"], rows)
 
 
-def _report(result: jrto.Result) -> dict[str, object]:
+def report(result: jrto.Result) -> dict[str, object]:
     names = result.names
     status = jrto.Status(int(result.status))
     iterations = int(result.iterations)

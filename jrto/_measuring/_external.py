@@ -4,6 +4,8 @@ Compiled code reaches such a function through a callback, of one of two kinds. A
 through an ordered callback, so that each experiment is made once and in its turn. A *model* is
 called through a pure one, which JAX may repeat or drop, and its derivatives of any order are finite
 differences. An exception cannot pass through compiled code, so it is kept, and the outputs are NaN.
+Ctrl-C, and the turns that programs take at one function, are left to the program's supervisor in
+`kernels/_compiling/_supervising.py`.
 """
 
 import contextlib
@@ -11,6 +13,10 @@ import contextvars
 import dataclasses
 import functools
 import logging
+import sys
+import threading
+import types
+import weakref
 from collections.abc import Callable, Iterator
 
 import jax
@@ -22,6 +28,7 @@ from numpy.typing import ArrayLike
 
 from jrto.kernels._arguments import as_vector, checked_count
 from jrto.kernels._compiling._fingerprint import Fingerprint, Same
+from jrto.kernels._compiling._supervising import Callback, Host
 from jrto.kernels._types import Numbers, Vector
 
 # Added to an entry's size for its default scale, so that an entry of zero is probed too.
@@ -32,6 +39,9 @@ _log = logging.getLogger("jrto")
 _plant_parts: contextvars.ContextVar[list["External"] | None] = contextvars.ContextVar(
     "plant_parts", default=None
 )
+# By the addresses of a function's parts, which its wrappers keep alive for as long as its host.
+_hosts: weakref.WeakValueDictionary[tuple[int, ...], Host] = weakref.WeakValueDictionary()
+_HOSTS_LOCK = threading.Lock()
 
 
 def external(
@@ -39,10 +49,11 @@ def external(
 ) -> "External":
     """Wraps a function that JAX cannot trace, from a NumPy vector to `n_outputs` numbers.
 
-    As the plant of a run it is called once per counted experiment, in order. If it raises, the
-    error is logged and kept as `.error`, and the run ends as `NONFINITE` with its record so far. As
-    a model it is called freely and differentiated by finite differences, so it must be smooth and
-    free of noise.
+    As the plant of a run it is called once per counted experiment, in order, and never twice at
+    once. If it raises, the error is logged and kept as `.error`, and the run ends as `NONFINITE`
+    with its record so far. Ctrl-C reaches the caller, with that record as its `.result`. As a model
+    it is called freely and differentiated by finite differences, so it must be smooth and free of
+    noise.
 
     Args:
         fn: The function.
@@ -50,10 +61,17 @@ def external(
         scale: For a model, the size of a large change in each entry of `x`; by default its own size
             plus 0.1.
     """
-    if not callable(fn):
-        raise TypeError(f"fn must be a function, got {fn!r}")
-    sizes = None if scale is None else _checked_scale(scale)
-    return External(fn, checked_count(n_outputs, "n_outputs", 1), sizes)
+    return External(fn, n_outputs, scale, is_simulator=False)
+
+
+def external_simulator(
+    fn: Callable[[np.ndarray], ArrayLike], n_outputs: int, *, scale: Numbers | None = None
+) -> "External":
+    """Like `external`, for a function whose calls are independent and may be made at once.
+
+    A sweep with such a plant uses all the threads or processes of its executor.
+    """
+    return External(fn, n_outputs, scale, is_simulator=True)
 
 
 def _checked_scale(scale: Numbers) -> np.ndarray:
@@ -62,6 +80,15 @@ def _checked_scale(scale: Numbers) -> np.ndarray:
     if not is_valid.all():
         raise ValueError(f"scale must be positive and finite, got {scale}")
     return sizes
+
+
+def _host_of(function: object) -> Host:
+    """It is the same for all wrappers of one function."""
+    parts = [function]
+    if isinstance(function, types.MethodType):  # Each `rig.measure` is a new object.
+        parts = [function.__self__, function.__func__]
+    with _HOSTS_LOCK:
+        return _hosts.setdefault(tuple(map(id, parts)), Host())
 
 
 @contextlib.contextmanager
@@ -85,15 +112,33 @@ class External:
     """
 
     def __init__(
-        self, function: Callable[[np.ndarray], ArrayLike], n_outputs: int, scale: np.ndarray | None
+        self,
+        function: Callable[[np.ndarray], ArrayLike],
+        n_outputs: int,
+        scale: Numbers | None,
+        *,
+        is_simulator: bool,
     ) -> None:
+        if not callable(function):
+            raise TypeError(f"fn must be a function, got {function!r}")
         self._function = function
-        self._n_outputs = n_outputs
-        self._scale = scale
+        self._scale = None if scale is None else _checked_scale(scale)
+        self._n_outputs = checked_count(n_outputs, "n_outputs", 1)
+        self._is_simulator = is_simulator
         self.error: BaseException | None = None
         # Compiled code is reused while it would call this very object, whatever state the function
         # keeps.
         self._fingerprint = Fingerprint("external", (Same(self),))
+
+    @functools.cached_property
+    def _host(self) -> Host:
+        return _host_of(self._function)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy finds its own host, and has not failed yet."""
+        state = vars(self) | {"error": None}
+        state.pop("_host", None)
+        return state
 
     def __call__(self, x: Numbers) -> Vector:
         x = as_vector(x, "x")
@@ -102,28 +147,39 @@ class External:
                 f"scale has the wrong length: expected {x.size}, got {self._scale.size}"
             )
         if not isinstance(x, jax.core.Tracer):
-            return jnp.asarray(self._outputs(x), x.dtype)
+            with contextlib.nullcontext() if self._is_simulator else self._host.lock:
+                return jnp.asarray(self._outputs(x), x.dtype)
 
         plant_parts = _plant_parts.get()
         if plant_parts is None:  # It is being traced as a model.
             return _derivative(self, 0, x)
         plant_parts.append(self)
         shape = jax.ShapeDtypeStruct((self._n_outputs,), x.dtype)
-        return io_callback(self._experiment, shape, x, ordered=True)
+        callback = ExternalCallback(
+            self._host, may_overlap=self._is_simulator, is_ordered=True, wrapper=self, order=0
+        )
+        return io_callback(callback, shape, x, ordered=True)
 
     def _outputs(self, x: np.ndarray | Vector) -> np.ndarray:
-        y = self._function(np.array(x, float))
+        being_handled = sys.exception()
+        try:
+            y = self._function(np.array(x, float))
+        except Exception as error:
+            # A clean-up that fails after Ctrl-C must not turn it into one failed experiment.
+            if _follows_ctrl_c(error, being_handled):
+                raise KeyboardInterrupt from error
+            raise
         if y is None or np.size(y) != self._n_outputs:
             raise ValueError(
                 f"the external function must return {self._n_outputs} outputs, got {y!r}"
             )
         return np.asarray(y, float).ravel()
 
-    def _experiment(self, x: Vector) -> np.ndarray:
+    def _experiment(self, x: np.ndarray) -> np.ndarray:
         """The outputs as a plant. NaN ends the run."""
         try:
             return self._outputs(x).astype(x.dtype)
-        except BaseException as error:  # Ctrl-C too: the run must end in order to keep its record.
+        except Exception as error:
             self.error = error
             _log.error("The plant raised at x = %s, so the run ends.", x, exc_info=error)
             return np.full(self._n_outputs, np.nan, x.dtype)
@@ -142,7 +198,7 @@ class External:
             self.error = error
             return np.full(self._n_outputs, np.nan)
 
-    def _model_derivative(self, order: int, x: Vector) -> np.ndarray:
+    def _model_derivative(self, order: int, x: np.ndarray) -> np.ndarray:
         centre = np.array(x, float)
         if self._scale is None:
             scale = np.abs(centre) + _LEAST_SCALE
@@ -153,6 +209,14 @@ class External:
         grid = _Grid(self._prediction, centre, steps=relative_step * scale)
         with np.errstate(all="ignore"):
             return grid.derivative(order, np.zeros_like(centre)).astype(x.dtype)
+
+
+def _follows_ctrl_c(error: BaseException, earlier: BaseException | None) -> bool:
+    """Whether the error arose in handling a Ctrl-C that came after the `earlier` exception."""
+    cause = error.__context__
+    if cause is None or cause is earlier:
+        return False
+    return isinstance(cause, KeyboardInterrupt) or _follows_ctrl_c(cause, earlier)
 
 
 class _Grid:
@@ -193,14 +257,26 @@ class _Grid:
 
 
 @dataclasses.dataclass(frozen=True)
-class _DerivativeCallback:
-    """It equals the last callback for the same derivative, so a second run need not compile."""
+class ExternalCallback(Callback):
+    """An experiment if it `is_ordered`, and else a derivative of some order.
 
-    function: External
+    It equals the last callback for the same purpose, so a second run need not compile.
+    """
+
+    wrapper: External
     order: int
 
     def __call__(self, x: Vector) -> np.ndarray:
-        return self.function._model_derivative(self.order, x)
+        point = np.asarray(x)
+        if self.is_ordered:
+            call = functools.partial(self.wrapper._experiment, point)
+        else:
+            call = functools.partial(self.wrapper._model_derivative, self.order, point)
+        answer = self.host.call(call, may_overlap=self.may_overlap)
+        if answer is None:
+            input_axes = (point.size,) * self.order
+            return np.full((self.wrapper._n_outputs, *input_axes), np.nan, point.dtype)
+        return answer
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -208,7 +284,11 @@ def _derivative(function: External, order: int, x: Vector) -> Array:
     """An external model's derivative of some order, which JAX differentiates by the next order."""
     input_axes = (x.size,) * order
     shape = jax.ShapeDtypeStruct((function._n_outputs, *input_axes), x.dtype)
-    callback = _DerivativeCallback(function, order)
+    # What is differentiated is a model. What is only read may be a plant, as in `simulate`.
+    may_overlap = function._is_simulator or order > 0
+    callback = ExternalCallback(
+        function._host, may_overlap=may_overlap, is_ordered=False, wrapper=function, order=order
+    )
     return jax.pure_callback(callback, shape, x, vmap_method="sequential")
 
 

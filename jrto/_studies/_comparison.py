@@ -17,6 +17,7 @@ from jrto._problem._optimum import optimum
 from jrto._problem._problem import Model, Problem, box_around, traced, traced_plant
 from jrto._progress import progress_bar
 from jrto._run import run
+from jrto.kernels._compiling._ctrl_c import heeding_ctrl_c
 from jrto.kernels._status import Status
 
 if TYPE_CHECKING:
@@ -100,16 +101,27 @@ def compare(
     progress: bool | None = None,
     **options: Any,
 ) -> Comparison:
-    """Runs each of the named `methods` with the same `options`, which are those of `run`."""
+    """Runs each of the named `methods` with the same `options`, which are those of `run`.
+
+    After Ctrl-C, the `KeyboardInterrupt` has the finished runs by name as its `.results`.
+    """
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError(
             f"methods must map names to methods, as in {{'QNMA': jrto.QNMA('I')}}, got {methods!r}"
         )
-    results = {}
-    with progress_bar("Comparing", len(methods), progress) as advance:
-        for name, method in methods.items():
-            results[name] = jax.device_get(run(problem, plant, method, **options))
-            advance(1)
+    results: dict[str, Result] = {}
+
+    def run_each() -> None:
+        with progress_bar("Comparing", len(methods), progress) as advance:
+            for name, method in methods.items():
+                results[name] = jax.device_get(run(problem, plant, method, **options))
+                advance(1)
+
+    try:
+        heeding_ctrl_c(run_each)
+    except (KeyboardInterrupt, SystemExit) as interrupt:
+        vars(interrupt)["results"] = results
+        raise
 
     if _is_external(problem, plant):
         optima = _converged_ends(results.values())

@@ -85,26 +85,18 @@ def map_in_blocks(program: ClosedJaxpr, arrays: Sequence[CaseArray], block: int)
     return [output.reshape(count, *output.shape[2:]) for output in outputs]
 
 
-def count_shards(program: ClosedJaxpr, chunk: int) -> int:
-    """Over how many devices a chunk is split. Effects must come in order, so they stay on one."""
-    if program.effects:
-        return 1
-    return min(jax.local_device_count(), chunk)
-
-
 def compile_chunk(
-    program: ClosedJaxpr, arrays: Sequence[CaseArray], vectorize: bool | None
+    program: ClosedJaxpr, arrays: Sequence[CaseArray], vectorize: bool | None, n_shards: int
 ) -> FlatFunction:
     """The map of one case's program over chunks shaped like `arrays`, compiled.
 
-    The number of cases must be a multiple of `count_shards`.
+    The number of cases must be a multiple of `n_shards`, the devices that share them.
     """
 
     def serial(*cases: Array) -> list[Array]:
         return map_in_turn(program, cases)
 
     mapped = serial if runs_in_turn(program, vectorize) else jax.vmap(jaxpr_as_fun(program))
-    n_shards = count_shards(program, len(arrays[0]))
     lowered = _jit_sharded(mapped, n_shards).lower(*arrays)
     return lowered.compile(compiler_options(optimise=True))
 

@@ -12,8 +12,9 @@ from jaxtyping import PyTree
 
 from jrto._problem._tracing import refuse_untraceable
 from jrto.kernels._compiling import has_tracers
-from jrto.kernels._compiling._fingerprint import comparable
+from jrto.kernels._compiling._fingerprint import Fingerprint, comparable
 from jrto.kernels._compiling._recent import Recent
+from jrto.kernels._compiling._supervising import Callback, exclusive_hosts, supervised
 from jrto.kernels._compiling._traced import (
     PROGRAMS_KEPT,
     Call,
@@ -23,7 +24,7 @@ from jrto.kernels._compiling._traced import (
     split_arrays,
 )
 
-from ._batching import FlatFunction, compile_chunk, count_shards, padded_positions, round_up
+from ._batching import FlatFunction, compile_chunk, padded_positions, round_up
 from ._cases import CaseArray
 
 SweptFunction: TypeAlias = Callable[[PyTree], PyTree]  # From one case to its outputs.
@@ -51,6 +52,20 @@ class CaseFunction:
         self._output_skeleton = self._traced.outputs
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in self.program.out_avals]
         self.output_shapes = self.as_outputs(shapes)
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        return self._traced.fingerprint
+
+    @property
+    def callbacks(self) -> list[Callback]:
+        """Its calls of `external` functions."""
+        return self._traced.callbacks
+
+    @property
+    def calls_a_plant(self) -> bool:
+        """Whether it calls an `external` function that must never be called twice at once."""
+        return bool(exclusive_hosts(self.callbacks))
 
     def as_outputs(self, leaves: Sequence[object]) -> PyTree:
         """The PyTree that the function returns, with these in place of its arrays."""
@@ -85,18 +100,27 @@ class CaseFunction:
             arrays = [array[positions] for array in arrays]
 
         def compile_program(program: ClosedJaxpr) -> FlatFunction:
-            return compile_chunk(program, arrays, vectorize)
+            return compile_chunk(program, arrays, vectorize, self._count_shards(padded_count))
 
         with _LOCK:
             compiled = self._traced.on_xla((padded_count, vectorize), compile_program)
-        outputs = compiled(*arrays)
+        if self.callbacks:
+            outputs = supervised(lambda: compiled(*arrays), self.callbacks)
+        else:
+            outputs = compiled(*arrays)
         return lambda: [np.asarray(output)[:count] for output in outputs]
 
     def _padded_count(self, count: int, chunk: int) -> int:
         """A short chunk is padded with its last case, which keeps the compiled shape."""
-        if self.program.effects:  # Padding would repeat an external plant's experiments.
+        if self.program.effects or self.calls_a_plant:  # Padding would repeat experiments.
             return count
-        return round_up(chunk, count_shards(self.program, chunk))
+        return round_up(chunk, self._count_shards(chunk))
+
+    def _count_shards(self, chunk: int) -> int:
+        """Over how many devices a chunk is split. Effects and experiments stay on one."""
+        if self.program.effects or self.calls_a_plant:
+            return 1
+        return min(jax.local_device_count(), chunk)
 
 
 class _SharedByAllCases:

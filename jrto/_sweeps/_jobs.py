@@ -50,7 +50,7 @@ class Job:
 
     @functools.cached_property
     def cancelled(self) -> threading.Event:
-        """Setting it stops the native kernels of the workers that share this process."""
+        """Setting it stops the kernels and external calls of the workers in this process."""
         return threading.Event()
 
     def for_other_process(self) -> "Job":
@@ -73,12 +73,13 @@ class Job:
 
     def _start_on_backend(self, arrays: list[CaseArray]) -> PendingOutputs:
         """XLA works in the background, whereas a native kernel has finished on return."""
+        function = self._function
         with use_backend(self.backend):
-            runs_natively = self._function.runs_natively()
-        if not runs_natively:
-            return self._function.start_on_xla(arrays, chunk=self.chunk, vectorize=self.vectorize)
+            runs_natively = function.runs_natively()
         with cancelled_by(self.cancelled):
-            outputs = self._function.map_natively(
+            if not runs_natively:
+                return function.start_on_xla(arrays, chunk=self.chunk, vectorize=self.vectorize)
+            outputs = function.map_natively(
                 arrays, total_count=self.count, threads=self.threads, vectorize=self.vectorize
             )
         return lambda: outputs

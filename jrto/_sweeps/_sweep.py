@@ -6,8 +6,10 @@ stacked, or reduced to sums.
 """
 
 import contextlib
+import functools
+import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 
 import jax
@@ -17,6 +19,7 @@ from jaxtyping import Array, PyTree
 from jrto.kernels._arguments import checked_count
 from jrto.kernels._compiling import has_tracers, is_staging
 from jrto.kernels._compiling._backends import TRANSFORMED, report, requested_backend
+from jrto.kernels._compiling._ctrl_c import heeding_ctrl_c
 from jrto.kernels._native._threads import count_cores
 
 from ._batching import map_in_blocks, map_in_turn, padded_positions, round_up, runs_in_turn
@@ -38,6 +41,13 @@ _ACCELERATOR_CHUNK = 65536  # Enough to fill the device.
 _NATIVE_CHUNK = 32768
 _NATIVE_CHUNK_BYTES = 2**23  # Large cases come fewer at a time, to bound the memory.
 _CHUNKS_PER_WORKER = 4  # At least, so that workers of unequal speed end at about the same time.
+
+_EXECUTOR_UNUSED = (
+    "An external plant takes one experiment at a time, so this sweep runs in the calling process "
+    "and not on its executor. If the plant's calls are independent, use jrto.external_simulator."
+)
+
+_log = logging.getLogger("jrto")
 
 
 def sweep(
@@ -64,7 +74,8 @@ def sweep(
         chunk: How many cases run together, split over the cores or the devices.
         out: A folder that keeps each finished chunk. Running again resumes, and `load_sweep`
             opens it.
-        executor: A `concurrent.futures.Executor` or a Dask client, to compute the chunks.
+        executor: A `concurrent.futures.Executor` or a Dask client, to compute the chunks. A sweep
+            on an `external` plant does not use it, unless that is an `external_simulator`.
         progress: Whether to show a progress bar; by default, on a terminal.
         reduce: `Mean()`, `Histogram(edges)` or `StatusCounts()`, one for all outputs or laid out
             like them. Their results are returned in place of the outputs, which are never all in
@@ -88,13 +99,8 @@ def sweep(
 
     reductions = None if reduce is None else reductions_by_output(reduce, function.output_shapes)
     runner = _Runner(fn, function, case_list, pool=pool, vectorize=vectorize)
-    if out is None:
-        chunks = runner.chunks_in_memory(chunk, reductions)
-    else:
-        chunks = runner.chunks_through_folder(out, chunk, reductions)
-    if reductions:
-        return function.as_outputs(reduced(chunks, reductions, case_list.count, progress))
-    return function.as_outputs(stacked(chunks, function.program, case_list.count, progress))
+    outputs = functools.partial(runner.outputs, chunk, out, reductions, progress)
+    return function.as_outputs(heeding_ctrl_c(outputs) if function.callbacks else outputs())
 
 
 def _traced_sweep(
@@ -113,7 +119,7 @@ def _traced_sweep(
 
 
 class _Runner:
-    """Gives the chunks of one sweep: their outputs, or with reductions the sums of those."""
+    """Computes one sweep. A chunk gives its outputs, or with reductions the sums of those."""
 
     def __init__(
         self,
@@ -124,6 +130,9 @@ class _Runner:
         pool: Pool | None,
         vectorize: bool | None,
     ) -> None:
+        if pool is not None and function.calls_a_plant:
+            _log.warning(_EXECUTOR_UNUSED)
+            pool = None
         self.fn = fn
         self.function = function
         self.cases = cases
@@ -131,16 +140,33 @@ class _Runner:
         self.vectorize = vectorize
         self.runs_natively_here = pool is None and function.runs_natively()
 
-    def chunks_in_memory(self, chunk: int | None, reductions: list[Reduction] | None) -> Chunks:
+    def outputs(
+        self,
+        chunk: int | None,
+        out: FolderPath | None,
+        reductions: list[Reduction] | None,
+        progress: bool | None,
+    ) -> Sequence[object]:
+        if out is None:
+            chunks = self._chunks_in_memory(chunk, reductions)
+        else:
+            chunks = self._chunks_through_folder(out, chunk, reductions)
+        if reductions:
+            return reduced(chunks, reductions, self.cases.count, progress)
+        return stacked(chunks, self.function.program, self.cases.count, progress)
+
+    def _chunks_in_memory(self, chunk: int | None, reductions: list[Reduction] | None) -> Chunks:
         count = self.cases.count
         if chunk is None and self.runs_natively_here:
             chunk = _native_chunk(count, self.function)
         chunk = chunk or _default_chunk(count, self.pool)
         return self._computed(chunk_spans(count, chunk), chunk, reductions)
 
-    def chunks_through_folder(
+    def _chunks_through_folder(
         self, out: FolderPath, chunk: int | None, reductions: list[Reduction] | None
     ) -> Chunks:
+        if chunk is None and self.function.calls_a_plant and self.function.program.effects:
+            chunk = 1  # A run on a real plant is too costly to lose with the rest of a chunk.
         chunk = chunk or _default_chunk(self.cases.count, self.pool)
         folder = Folder.create_or_resume(out, manifest_of(self.function, self.cases, chunk))
         chunks = self._stored(folder)
@@ -181,8 +207,10 @@ class _Runner:
         tasks = map(self._task, spans)
         if self.pool is not None:
             return computed_on(self.pool, job, tasks)
-        # A native kernel does not run in the background, and effects must come in order.
-        one_at_a_time = self.runs_natively_here or self.function.program.effects
+        # Neither a native kernel nor a program with callbacks runs in the background, and effects
+        # must come in order.
+        function = self.function
+        one_at_a_time = self.runs_natively_here or function.callbacks or function.program.effects
         return computed_here(job, tasks, overlap=not one_at_a_time)
 
     def _task(self, span: range) -> Task:

@@ -17,6 +17,7 @@ from . import _disk
 from ._backends import TRANSFORMED, Backend, report
 from ._fingerprint import Same
 from ._recent import Recent
+from ._supervising import supervised
 from ._traced import (
     PROGRAMS_KEPT,
     XLA_PROGRAMS_KEPT,
@@ -102,8 +103,9 @@ def _call(
         report(TRANSFORMED)
     else:
         remember()  # Before it runs, since a callback may change what it sees.
-        results = _run(traced, arrays, call.forms, kind.runs_long)
+        outputs = _run(traced, arrays, call.forms, kind.runs_long)
         _disk.save(disk_key, traced)
+        return outputs
     return traced.outputs.filled(results)
 
 
@@ -117,20 +119,23 @@ def _sees_tracers(key: Signature) -> bool:
 
 def _run(
     traced: Traced, arrays: Sequence[Argument], forms: Sequence[ShapedArray], runs_long: bool
-) -> list[jax.Array]:
+) -> PyTree:
     if traced.executable.backend(traced.trace).name == "native":
         numbers = [
             x if eqx.is_array(x) else np.asarray(x, form.dtype)
             for x, form in zip(arrays, forms, strict=True)
         ]
         results = traced.executable.call(traced.trace, numbers)
-        return to_device(results, traced.result_forms)
+        return traced.outputs.filled(to_device(results, traced.result_forms))
 
     def compile(jaxpr: ClosedJaxpr) -> FlatFunction:
         options = compiler_options(optimise=runs_long)
         return jax.jit(jaxpr_as_fun(jaxpr), compiler_options=options)
 
-    return traced.on_xla(runs_long, compile)(*arrays)
+    program = traced.on_xla(runs_long, compile)
+    if traced.callbacks:
+        return supervised(lambda: traced.outputs.filled(program(*arrays)), traced.callbacks)
+    return traced.outputs.filled(program(*arrays))
 
 
 def compiled(function: Function, *, runs_long: bool = False) -> Function:

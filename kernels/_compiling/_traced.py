@@ -18,6 +18,7 @@ from ._executable import Executable, without_collecting
 from ._fingerprint import Fingerprint, comparable, fingerprint
 from ._recent import Recent
 from ._snapshot import snapshot
+from ._supervising import Callback, callbacks_in
 
 # A native kernel takes a few memory maps. A program of XLA's takes thousands, and Linux allows
 # 65,530 in all.
@@ -130,9 +131,18 @@ class Traced:
         return self.jaxpr.out_avals
 
     @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.jaxpr, with_rules=False)
+
+    @functools.cached_property
+    def callbacks(self) -> list[Callback]:
+        """If there are any, the program must run `supervised`."""
+        return callbacks_in(self.fingerprint)
+
+    @functools.cached_property
     def executable(self) -> Executable:
         """It is shared by all calls that trace to the same program."""
-        key = fingerprint(self.jaxpr, with_rules=False), self._for_many_cases
+        key = self.fingerprint, self._for_many_cases
         return _executables.get(
             key, lambda: Executable(self.name, for_many_cases=self._for_many_cases)
         )

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 LEAST_STACK, MOST_STACK = 8 * 2**20, 255 * 2**20  # Linux's default, and Python's limit on Windows.
-_POLL_SECONDS = 0.1  # So long a Ctrl-C or a cancellation may go unnoticed.
+POLL_SECONDS = 0.1  # So long a Ctrl-C or a cancellation may go unnoticed.
 _STACK_LOCK = threading.Lock()  # Python has one setting for the stack of every new thread.
 _cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
     "cancelled", default=None
@@ -26,6 +26,11 @@ def cancelled_by(event: threading.Event) -> Iterator[None]:
         yield
     finally:
         _cancelled.reset(token)
+
+
+def raise_if_cancelled() -> None:
+    if (cancelled := _cancelled.get()) is not None and cancelled.is_set():
+        raise CancelledError
 
 
 def count_cores() -> int:
@@ -71,9 +76,8 @@ def on_threads(
     # A `join` that is interrupted can mark a running thread as ended, and on Windows Ctrl-C ends no
     # wait.
     for _ in workers:
-        while not finished.acquire(timeout=_POLL_SECONDS):
-            if (cancelled := _cancelled.get()) is not None and cancelled.is_set():
-                raise CancelledError
+        while not finished.acquire(timeout=POLL_SECONDS):
+            raise_if_cancelled()
     if errors:
         raise errors[0]
     return results
