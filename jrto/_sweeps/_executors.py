@@ -12,9 +12,11 @@ import threading
 import uuid
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor, Future
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
+
+from jrto.kernels._compiling._supervising import outputs_at
 
 from ._case_function import Outputs
 from ._jobs import Chunks, Job, Task
@@ -59,6 +61,18 @@ def checked_pool(executor: Executor | DaskClient) -> Pool:
     return Pool(executor=executor, n_workers=max_workers or os.cpu_count() or 1)
 
 
+class _Settings(NamedTuple):
+    """Those of the caller's JAX that decide the numbers."""
+
+    float64: bool
+    float64_by_default: bool  # Outside any `with` block, as when modules were imported.
+    partitionable_random: bool
+
+
+# What a worker answers: a chunk, None if it does not know the job, or what interrupted it.
+_Answer: TypeAlias = Outputs | BaseException | None
+
+
 @dataclasses.dataclass(frozen=True)
 class _Request:
     """A task as it is sent to a worker.
@@ -67,7 +81,7 @@ class _Request:
     """
 
     job_key: str
-    float64: bool
+    settings: _Settings
     span: range
     pickled_arrays: bytes | None
     pickled_job: bytes | None = None
@@ -78,11 +92,15 @@ def computed_on(pool: Pool, job: Job, tasks: Iterable[Task]) -> Chunks:
     import cloudpickle
 
     job_key = uuid.uuid4().hex
-    float64 = jax.enable_x64.value
+    settings = _Settings(
+        float64=jax.enable_x64.value,
+        float64_by_default=jax.enable_x64.get_global(),
+        partitionable_random=jax.threefry_partitionable.value,
+    )
     pickled_job = functools.cache(lambda: cloudpickle.dumps(job.for_other_process()))
     most_running = max(_TASKS_PER_WORKER * pool.n_workers, _FEWEST_TASKS)
     waiting = iter(tasks)
-    running: dict[Future[Outputs | None], _Request] = {}
+    running: dict[Future[_Answer], _Request] = {}
 
     def submit(request: _Request) -> None:
         running[pool.executor.submit(_work, request)] = request
@@ -90,9 +108,7 @@ def computed_on(pool: Pool, job: Job, tasks: Iterable[Task]) -> Chunks:
     def submit_waiting_tasks() -> None:
         while len(running) < most_running and (task := next(waiting, None)):
             arrays = None if task.arrays is None else cloudpickle.dumps(task.arrays)
-            submit(
-                _Request(job_key=job_key, float64=float64, span=task.span, pickled_arrays=arrays)
-            )
+            submit(_Request(job_key, settings, span=task.span, pickled_arrays=arrays))
 
     _known_jobs[job_key] = job  # Threads need no copy.
     try:
@@ -101,11 +117,13 @@ def computed_on(pool: Pool, job: Job, tasks: Iterable[Task]) -> Chunks:
             finished, _ = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
             for future in finished:
                 request = running.pop(future)
-                outputs = future.result()
-                if outputs is None:
+                answer = future.result()
+                if isinstance(answer, BaseException):
+                    raise answer
+                if answer is None:
                     submit(dataclasses.replace(request, pickled_job=pickled_job()))
                 else:
-                    yield request.span, outputs
+                    yield request.span, answer
             submit_waiting_tasks()
     finally:
         _known_jobs.pop(job_key, None)
@@ -114,27 +132,47 @@ def computed_on(pool: Pool, job: Job, tasks: Iterable[Task]) -> Chunks:
             future.cancel()
 
 
-def _work(request: _Request) -> Outputs | None:
-    """Runs in a worker. It answers None if it does not know the job."""
+def _work(request: _Request) -> _Answer:
+    """Runs in a worker."""
     import cloudpickle
 
-    with jax.enable_x64(request.float64):
-        job = _job_of(request)
-        if job is None:
-            return None
+    job = _job_of(request)
+    if job is None:
+        return None
+    settings = request.settings
+    with (
+        jax.enable_x64(settings.float64),
+        jax.threefry_partitionable(settings.partitionable_random),
+    ):
         pickled = request.pickled_arrays
         arrays = None if pickled is None else cloudpickle.loads(pickled)
-        wait = job.start(Task(span=request.span, arrays=arrays))
-        return wait()
+        try:
+            wait = job.start(Task(span=request.span, arrays=arrays))
+            return wait()
+        except (KeyboardInterrupt, SystemExit) as interrupt:
+            # Raised, it would end a Dask worker, and Dask would repeat the chunk on another.
+            outputs_at(interrupt)  # They are of no use, and need not be sent.
+            return interrupt
 
 
 def _job_of(request: _Request) -> Job | None:
     """The job that this worker knows by the key, or else the one that came with the request."""
-    import cloudpickle
-
     with _LOCK:
         if request.job_key not in _known_jobs and request.pickled_job is not None:
-            _known_jobs[request.job_key] = cloudpickle.loads(request.pickled_job)
+            _known_jobs[request.job_key] = _unpickled(request.pickled_job, request.settings)
             for old_key in list(_known_jobs)[:-_JOBS_KEPT]:
                 del _known_jobs[old_key]
         return _known_jobs.get(request.job_key)
+
+
+def _unpickled(pickled_job: bytes, settings: _Settings) -> Job:
+    """The job, with every array in the precision that it has in the caller."""
+    import cloudpickle
+
+    # This imports the user's modules, whose arrays are made as they were in the caller.
+    with jax.enable_x64(settings.float64_by_default):
+        job = cloudpickle.loads(pickled_job)
+    if settings.float64 and not settings.float64_by_default:
+        with jax.enable_x64(True):  # Or the arrays that were sent would be rounded.
+            job = cloudpickle.loads(pickled_job)
+    return job

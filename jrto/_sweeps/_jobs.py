@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from jrto.kernels._compiling import use_backend
 from jrto.kernels._native._threads import cancelled_by
 
+from ._agreement import Description, description_of, refuse_other_function
 from ._case_function import CaseFunction, Outputs, PendingOutputs, SweptFunction, case_function
 from ._cases import CaseArray, arrays_of
 from ._grid import Grid
@@ -43,10 +44,16 @@ class Job:
     reductions: list[Reduction] | None  # If given, a chunk yields their sums, not its outputs.
     backend: str  # As asked for. A worker chooses for its own hardware.
     threads: int
+    expected: Description | None = None  # For another process, what its own trace must match.
 
     @functools.cached_property
     def _function(self) -> CaseFunction:
-        return self.traced or case_function(self.fn, self.first_case)
+        if self.traced is not None:
+            return self.traced
+        assert self.expected is not None
+        function = case_function(self.fn, self.first_case)
+        refuse_other_function(function, self.first_case, self.expected)
+        return function
 
     @functools.cached_property
     def cancelled(self) -> threading.Event:
@@ -55,7 +62,8 @@ class Job:
 
     def for_other_process(self) -> "Job":
         """A copy that can be pickled, as it has neither the trace nor the cached properties."""
-        return dataclasses.replace(self, traced=None)
+        expected = description_of(self._function, self.first_case)
+        return dataclasses.replace(self, traced=None, expected=expected)
 
     def start(self, task: Task) -> PendingOutputs:
         """Starts on a chunk, and returns a function that waits for its outputs or their sums."""

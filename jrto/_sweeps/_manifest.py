@@ -50,7 +50,7 @@ def manifest_of(function: CaseFunction, cases: CaseList, chunk: int) -> Manifest
     result_layout = describe(function.output_shapes, "result", columns)
     identity = Identity(
         cases=_cases_digest(cases, case_layout),
-        computation=_computation_digest(function, cases, result_layout),
+        computation=digest(str(result_layout), *program_parts(function, cases.select(0))),
     )
     return Manifest(
         version=VERSION,
@@ -77,13 +77,13 @@ def _cases_digest(cases: CaseList, layout: Layout) -> str:
     return digest(str(layout), axis_order, *values)
 
 
-def _computation_digest(function: CaseFunction, cases: CaseList, layout: Layout) -> str:
-    first_case = arrays_of(cases.select(0))
-    traced = jax.jit(jaxpr_as_fun(function.program)).trace(*first_case)
+def program_parts(function: CaseFunction, case: PyTree) -> list[str | np.ndarray]:
+    """The text of the program for one such case, and its constants."""
+    traced = jax.jit(jaxpr_as_fun(function.program)).trace(*arrays_of(case))
     # Always for the CPU, so that the digest does not depend on the hardware.
     program_text = traced.lower(lowering_platforms=("cpu",)).as_text()
     constants = map(on_host, function.program.consts)
-    return digest(str(layout), program_text, *constants)
+    return [program_text, *constants]
 
 
 def digest(*parts: str | np.ndarray) -> str:
