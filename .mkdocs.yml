@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - own-plant.md
+  - models.md
   - methods.md
   - own-method.md
   - networks.md

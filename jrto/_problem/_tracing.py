@@ -49,7 +49,7 @@ def trace(
         return result if scalar else result.ravel()
 
     try:
-        traced = hoist(function, *arguments.values(), finish=note_shape_and_flatten)
+        traced = hoist(function, *arguments.values(), name=name, finish=note_shape_and_flatten)
     except Exception as error:
         refuse_untraceable(name, error)
         raise _explained(failure, error) from error

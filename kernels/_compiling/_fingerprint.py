@@ -8,8 +8,9 @@ print alike.
 import enum
 import functools
 import hashlib
+import itertools
 import weakref
-from collections.abc import Hashable, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -66,6 +67,23 @@ class Fingerprint(NamedTuple):
 
 def digest_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:_DIGEST_LENGTH]
+
+
+# By the name of the rule, which is all that a traced program tells about it.
+_DESCRIBED_RULES: dict[str, Fingerprint] = {}
+_rule_numbers = itertools.count()
+
+
+def describe_rule(rule: Callable[..., object], description: Fingerprint) -> None:
+    """Lets a fingerprint stand for a rule of `custom_jvp` that would take long to trace."""
+    name = rule.__name__ = rule.__qualname__ = f"jrto_rule_{next(_rule_numbers)}"
+    _DESCRIBED_RULES[name] = description
+    weakref.finalize(rule, _DESCRIBED_RULES.pop, name)
+
+
+def described_rule(equation: JaxprEqn) -> Fingerprint | None:
+    """What `describe_rule` was given for the rule of this `custom_jvp`, if anything."""
+    return _DESCRIBED_RULES.get(equation.params["jvp_jaxpr_fun"].debug_info.func_name)
 
 
 @functools.lru_cache(4096)
@@ -126,6 +144,9 @@ class _Printer:
 
     def _rule(self, equation: JaxprEqn) -> str:
         """A rule that calls its own function, as most do, is traced only once."""
+        if (description := described_rule(equation)) is not None:
+            self.objects += description.objects
+            return description.digest
         rule = equation.params["jvp_jaxpr_fun"]
         primal = _Printer(with_rules=False)
         try:

@@ -2,7 +2,8 @@
 
 Solvers can then freeze those leaves while they iterate, and differentiate by them afterwards.
 The function is traced once. The traced program is the PyTree's static part, and its constants are
-*hoisted* out of it to become the leaves.
+*hoisted* out of it to become the leaves. If JAX cannot differentiate the program in every mode,
+`_modes.py` supplies what is missing.
 """
 
 import functools
@@ -19,6 +20,9 @@ from jrto.kernels._arguments import on_device
 from jrto.kernels._compiling._backends import unreported
 from jrto.kernels._compiling._fingerprint import fingerprint
 
+from ._modes import EveryMode, Origin
+from ._obstacles import has_obstacle
+
 # With more equations than this, a program is worth a `jit` of its own, in which JAX differentiates
 # and batches it only once, however often it is called.
 _LONG_PROGRAM = 20
@@ -27,8 +31,9 @@ _LONG_PROGRAM = 20
 class _Code:
     """A traced program. Two are equal if operations, inner constants and derivative rules agree."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
+    def __init__(self, jaxpr: Jaxpr, name: str) -> None:
         self.jaxpr = jaxpr
+        self._name = name
         self._fingerprint = fingerprint(jaxpr, with_rules=True)
 
     @functools.cached_property
@@ -40,7 +45,16 @@ class _Code:
             function = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
             return function(*arguments)[0]
 
+        if has_obstacle(jaxpr):
+            return self._in_every_mode(evaluate)
         return jax.jit(evaluate) if len(jaxpr.eqns) > _LONG_PROGRAM else evaluate
+
+    def _in_every_mode(self, evaluate: Callable[..., Array]) -> Callable[..., Array]:
+        constants = [variable.aval for variable in self.jaxpr.constvars]
+        arguments = [variable.aval for variable in self.jaxpr.invars]
+        program = jax.make_jaxpr(evaluate)(constants, *arguments)
+        function = EveryMode(program, Origin(self._name, self._fingerprint))
+        return lambda constants, *arguments: function(*constants, *arguments)
 
     def __hash__(self) -> int:
         return hash(self._fingerprint.digest)
@@ -75,11 +89,13 @@ def _form_of(variable: Var | Literal) -> jax.ShapeDtypeStruct:
 def hoist(
     function: Callable[..., object],
     *examples: Array | jax.ShapeDtypeStruct,
+    name: str = "the function",
     finish: Callable[[Array], Array] = lambda result: result,
 ) -> Hoisted:
     """`finish(function(...))` for arguments like the examples, in the first example's dtype.
 
     The function is traced afresh at every call, so that it sees the present values of its globals.
+    `name` is for the error that is raised if a derivative is taken, and the function has none.
     """
 
     def as_array(*arguments: Array) -> Array:
@@ -94,7 +110,7 @@ def hoist(
         forms = [jax.ShapeDtypeStruct(example.shape, example.dtype) for example in examples]
         traced = jax.make_jaxpr(as_array)(*forms)
         constants = [on_device(constant) for constant in traced.consts]
-        return Hoisted(constants=constants, code=_Code(traced.jaxpr))
+        return Hoisted(constants=constants, code=_Code(traced.jaxpr, name))
 
 
 def _has_booleans(result: object) -> bool:

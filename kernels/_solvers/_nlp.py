@@ -77,9 +77,9 @@ def solve_nlp(
     lower = as_vector(lower, "lower", guess.size, guess.dtype)
     upper = as_vector(upper, "upper", guess.size, guess.dtype)
     program = _Program(
-        cost=_traced(cost, guess),
-        inequalities=_traced(constraints, guess),
-        equalities=_traced(equalities, guess),
+        cost=_traced("the cost", cost, guess),
+        inequalities=_traced("the constraints", constraints, guess),
+        equalities=_traced("the equalities", equalities, guess),
     )
     output = program.cost.output
     if output.size != 1:
@@ -87,8 +87,8 @@ def solve_nlp(
     return _solve(program, guess, lower, upper, max_steps)
 
 
-def _traced(function: Callable[[Array], Numbers] | None, guess: Vector) -> Hoisted:
-    return hoist(_no_constraints if function is None else function, guess)
+def _traced(name: str, function: Callable[[Array], Numbers] | None, guess: Vector) -> Hoisted:
+    return hoist(_no_constraints if function is None else function, guess, name=name)
 
 
 def _no_constraints(x: Vector) -> Vector:

@@ -64,7 +64,7 @@ def find_root(
 
     start = guess.ravel()
     examples = (start,) if path is None else (start, path[0])
-    traced = hoist(flat_residual, *examples)
+    traced = hoist(flat_residual, *examples, name="the residual")
     if traced.output.size != guess.size:
         raise ValueError(
             "residual must return one value per unknown: "
