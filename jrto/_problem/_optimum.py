@@ -4,8 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jrto.kernels._compiling import compiled
+from jrto.kernels._residuals import Residuals, unpacked_residuals
 from jrto.kernels._solvers._nlp import minimise
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, describe_batch
@@ -44,6 +46,12 @@ class Optimum(eqx.Module):
     bound_multipliers: Inputs
     status: StatusCode
     names: Names = eqx.field(static=True)
+    _residuals: Float[Array, "*batch 3"] | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """How far `u` is from meeting the optimality conditions."""
+        return None if self._residuals is None else unpacked_residuals(self._residuals)
 
     def __repr__(self) -> str:
         if batch := describe_batch(self, "searches"):
@@ -90,6 +98,7 @@ def optimum_from(problem: Problem, start: Inputs | None) -> Optimum:
         bound_multipliers=found.bound_multipliers,
         status=found.status,
         names=problem.names,
+        _residuals=found._residuals,
     )
 
 

@@ -14,12 +14,13 @@ from jrto.kernels._derivatives._closures import Hoisted, hoist
 from jrto.kernels._derivatives._guarded import guarded
 from jrto.kernels._derivatives._implicit import Function
 from jrto.kernels._linalg._small import all_finite, any_of, project
+from jrto.kernels._residuals import Residuals, unpacked_residuals
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import Record
 from jrto.kernels._types import Flag, Numbers, Scalar, Vector
 
 from ._box import Box, typical_scale
-from ._sqp import differentiable, sqp
+from ._sqp import differentiable, thorough_minimum
 
 
 class NLPSolution(Record):
@@ -40,6 +41,12 @@ class NLPSolution(Record):
     bound_multipliers: Array
     status: Array
     iterations: Array
+    _residuals: Array | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """How far `x` is from meeting the optimality conditions."""
+        return None if self._residuals is None else unpacked_residuals(self._residuals)
 
 
 class _Program(eqx.Module):
@@ -117,19 +124,13 @@ def minimise(
     box: Box,
     n_inequalities: int,
     n_equalities: int,
-    max_steps: int = 300,
+    max_steps: int = 1000,
 ) -> NLPSolution:
     """`solve_nlp` for a PyTree `program` that stacks cost, inequalities and equalities."""
     m = n_inequalities + n_equalities
-    found = sqp(
-        program,
-        start,
-        box,
-        multipliers=jnp.zeros(m, start.dtype),
-        n_equalities=n_equalities,
-        max_steps=max_steps,
-        leave_saddles=True,
-    )
+    found = thorough_minimum(program, start, box, m, n_equalities, max_steps)
+    assert found.evidence is not None
+    residuals = found.evidence.residuals
     found = differentiable(program, box, found, n_equalities)
     bounds_cross = any_of(box.lower > box.upper)
     status = first_status((bounds_cross, Status.INFEASIBLE), otherwise=found.status)
@@ -141,6 +142,7 @@ def minimise(
         bound_multipliers=found.multipliers[m:],
         status=status,
         iterations=found.iterations,
+        _residuals=residuals,
     )
 
 

@@ -16,7 +16,7 @@ from jrto.kernels._linalg._small import all_finite, any_of
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import choose, frozen
-from jrto.kernels._types import Count, Flag, StatusCode, Vector
+from jrto.kernels._types import Count, Flag, Scalar, StatusCode, Vector
 
 from ._hessian import definite_hessian
 from ._line_search import Acceptance, backtrack, initial_search, is_stuck, judge_trial, new_search
@@ -25,8 +25,12 @@ from ._saddles import no_perturbations, perturb_if_doubtful
 from ._scaling import scaling_at
 from ._state import Iterate, Setup, Step
 from ._stopping import has_converged
-from ._subproblem import solve_subproblem
+from ._subproblem import solve_subproblem, with_plausible_multipliers
 from ._trial import Trial, evaluate_trial
+from ._verdict import check, no_evidence, with_verdict
+
+# Keeps a step finite where there is neither a bound nor curvature.
+LONGEST_STEP = 10.0
 
 
 def sqp(
@@ -38,7 +42,8 @@ def sqp(
     n_equalities: int = 0,
     priorities: Vector | float = 1.0,
     max_steps: Count | int = 150,
-    leave_saddles: bool = False,
+    longest_step: Scalar | float = LONGEST_STEP,
+    thorough: bool = False,
     wanted: Flag | bool = True,
 ) -> Minimum:
     """A local minimum of `program(x)[0]`, whose other entries are inequalities, then equalities.
@@ -52,7 +57,9 @@ def sqp(
         n_equalities: How many of the constraints are equalities.
         priorities: The relative weight of each constraint's violation, where not all can be met.
         max_steps: The most evaluations of `program`.
-        leave_saddles: Whether to move on from a stationary point with negative curvature.
+        longest_step: In units of the scale, or of the point's own size if that is larger.
+        thorough: Whether to check the optimality conditions at the point returned, and to take
+            more care where the program is not convex. `thorough_minimum` sets it.
         wanted: Whether the result is used. If not, no step is taken, so that a batch need not wait.
     """
     program, start, box, multipliers = frozen((program, start, box, multipliers))
@@ -66,7 +73,8 @@ def sqp(
         is_equality=np.arange(n_constraints) >= n_constraints - n_equalities,
         priorities=priorities,
         max_steps=max_steps,
-        leave_saddles=leave_saddles,
+        longest_step=longest_step,
+        is_thorough=thorough,
     )
     initial = _initial_iterate(setup, multipliers, wanted)
     end = lax.while_loop(
@@ -96,6 +104,7 @@ def _initial_iterate(setup: Setup, multipliers: Vector, wanted: Flag | bool) -> 
         perturbations=no_perturbations(),
         status=first_status((wanted, Status.RUNNING), otherwise=Status.MAX_STEPS),
         evaluations=jnp.int32(0),
+        evidence=no_evidence(start) if setup.is_thorough else None,
     )
 
 
@@ -119,17 +128,23 @@ def _advance(setup: Setup, old: Iterate) -> Iterate:
 def _step_from(setup: Setup, old: Iterate, trial: Trial, acceptance: Acceptance) -> Iterate:
     """The iterate at an accepted trial, with the next step."""
     scaling = scaling_at(trial, old.sizes)
-    hessian = definite_hessian(trial, old.step.active, scaling)
+    hessian = definite_hessian(trial, old.step.active, scaling, setup.is_thorough)
     subproblem = solve_subproblem(
         setup, trial, scaling, hessian, was_active=old.step.active, wanted=acceptance.is_accepted
     )
     search = new_search(setup, old.search, trial, subproblem, acceptance)
-    converged = has_converged(setup, old, trial, subproblem)
-
-    step, perturbations = subproblem.step, old.perturbations
-    if setup.leave_saddles:
-        step, perturbations = perturb_if_doubtful(old, trial, subproblem, converged)
-        converged &= ~perturbations.is_pending
+    step, perturbations, evidence = subproblem.step, old.perturbations, old.evidence
+    if evidence is None:
+        converged = has_converged(setup, old, trial, subproblem, is_optimal=None)
+    else:
+        # A negligible step is still taken, and the verdict is on the point that it leads to.
+        verdict = check(setup, old, trial, step)
+        has_settled = has_converged(setup, old, trial, subproblem, verdict.holds)
+        converged = has_settled & evidence.is_polishing & verdict.holds
+        has_arrived = has_settled & ~evidence.is_polishing
+        step, perturbations = perturb_if_doubtful(old, trial, subproblem, has_arrived)
+        evidence = with_verdict(evidence, trial, verdict, has_settled & ~perturbations.is_pending)
+        step = choose(converged, step, with_plausible_multipliers(setup, trial, step))
     return Iterate(
         x=trial.x,
         values=trial.values,
@@ -139,6 +154,7 @@ def _step_from(setup: Setup, old: Iterate, trial: Trial, acceptance: Acceptance)
         perturbations=perturbations,
         status=_status_with(step, subproblem.status, converged),
         evaluations=old.evaluations,
+        evidence=evidence,
     )
 
 
@@ -158,5 +174,5 @@ def _retry(setup: Setup, old: Iterate, refused: Trial) -> Iterate:
     failure = first_status((~refused.is_finite, Status.NONFINITE), otherwise=Status.SOLVER_FAILED)
     return old._replace(
         search=backtrack(setup, old, refused),
-        status=jnp.where(is_stuck(old), failure, old.status),
+        status=jnp.where(is_stuck(old, refused), failure, old.status),
     )

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jrto.kernels._linalg._small import all_finite, all_of, dot, max_norm, vecmat
+from jrto.kernels._linalg._small import all_finite, all_of, any_of, dot, max_norm, vecmat
 from jrto.kernels._tolerance import Tolerance, machine_epsilon
 from jrto.kernels._types import Flag, Scalar, Vector
 
@@ -25,6 +25,7 @@ from ._subproblem import Subproblem
 from ._trial import Trial
 
 _PENALTY_MARGIN = 1.5  # By this factor a penalty exceeds its multiplier, so that steps go downhill.
+_FAR_TOO_HIGH = 10  # A penalty of so many times what is needed holds steps back on curved rows.
 _SUFFICIENT_DECREASE = 1e-4  # The share of the predicted decrease that a trial must achieve.
 _MERIT_ROUNDING = 100  # A rise of so many machine epsilons of the merit function is rounding.
 _BACKTRACKING_FACTOR = 0.4  # What is left of a refused step.
@@ -71,6 +72,9 @@ def new_search(
     needed = _PENALTY_MARGIN * jnp.abs(multipliers)
     # A penalty rises at once but falls only halfway, so that the merit function changes slowly.
     halfway = (last.penalties + needed) / 2
+    if setup.is_thorough:  # From a cold start, the first multipliers may be off by many decades.
+        still_too_high = jnp.maximum(last.penalties / _FAR_TOO_HIGH, _FAR_TOO_HIGH * needed)
+        halfway = jnp.minimum(halfway, still_too_high)
     penalties = jnp.minimum(jnp.maximum(needed, halfway), subproblem.caps)
 
     predicted_constraints = trial.constraints + subproblem.constraint_changes
@@ -168,7 +172,7 @@ def _second_order_correction(setup: Setup, old: Iterate, refused: Trial) -> Vect
     return old.search.correction - vecmat(errors, old.step.sensitivity) / length**2
 
 
-def is_stuck(old: Iterate) -> Flag:
+def is_stuck(old: Iterate, refused: Trial) -> Flag:
     """Whether the search has come down to steps that no longer change the point."""
-    distance = old.search.length * max_norm(old.step.direction)
-    return distance < machine_epsilon(distance)
+    distances = old.search.length * jnp.abs(old.step.direction)
+    return ~any_of(distances >= machine_epsilon(distances) * refused.lengths.longest)

@@ -9,21 +9,22 @@ from jrto.kernels._solvers._box import Box
 from jrto.kernels._status import Status
 from jrto.kernels._types import Count, Flag, Mask, StatusCode, Vector
 
-from ._state import Iterate, Setup
-from ._trial import moved
+from ._state import Evidence, Iterate, Setup
+from ._trial import moved, onto_bounds
 
 
 class Minimum(NamedTuple):
     """The end of an SQP solve, in the program's own units."""
 
     x: Vector
-    values: Vector  # The cost and the constraints, a negligible step before `x`.
+    values: Vector  # The cost and the constraints, at `x` or a negligible step before it.
     multipliers: Vector  # Of the constraints, then of the bounds.
     active: Mask  # Likewise.
     violated: Mask  # The constraints that could not be met.
     sizes: Vector  # The typical magnitude of the cost and of each constraint.
     status: StatusCode
     iterations: Count
+    evidence: Evidence | None = None  # Only from a thorough solve.
 
 
 def blank_minimum(x: Vector, m: int) -> Minimum:
@@ -48,17 +49,16 @@ def is_solved(status: StatusCode) -> Flag:
 
 
 def minimum_at(setup: Setup, end: Iterate) -> Minimum:
-    """The result. A solve that succeeded takes its last step, and lands exactly on its bounds."""
+    """The result. A quick solve that succeeded still takes its last step, unchecked."""
     box, m, step = setup.box, setup.n_constraints, end.step
-    solved = is_solved(end.status)
-    x = jnp.where(solved, moved(end.x, step.direction, box), end.x)
-    is_nearer_lower = x - box.lower < box.upper - x
-    nearest_bound = jnp.where(is_nearer_lower, box.lower, box.upper)
-    is_on_bound = solved & step.active[m:]
+    x = end.x
+    if not setup.is_thorough:
+        after_step = onto_bounds(moved(x, step.direction, box), box, step.active[m:])
+        x = jnp.where(is_solved(end.status), after_step, x)
     # The bounds' multipliers belong to the scaled variables.
     row_scales = jnp.append(jnp.ones(m, x.dtype), box.scale)
     return Minimum(
-        x=jnp.where(is_on_bound, nearest_bound, x),
+        x=x,
         values=end.values,
         multipliers=step.multipliers / row_scales,
         active=step.active,
@@ -66,6 +66,7 @@ def minimum_at(setup: Setup, end: Iterate) -> Minimum:
         sizes=end.sizes,
         status=end.status,
         iterations=end.evaluations,
+        evidence=end.evidence,
     )
 
 

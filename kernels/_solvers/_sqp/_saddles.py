@@ -27,6 +27,11 @@ def no_perturbations() -> Perturbations:
     return Perturbations(is_pending=jnp.array(False), made=jnp.int32(0))
 
 
+def shrinks_slowly(last: Step, step: Step) -> Flag:
+    """Newton's steps do so only toward a flat point, which may be an inflection."""
+    return _SLOW_SHRINKING * max_norm(step.direction) > max_norm(last.direction)
+
+
 def perturb_if_doubtful(
     old: Iterate, trial: Trial, subproblem: Subproblem, converged: Flag
 ) -> tuple[Step, Perturbations]:
@@ -34,10 +39,8 @@ def perturb_if_doubtful(
     step, is_convex = subproblem.step, subproblem.hessian.is_convex
     made = old.perturbations.made
     distance = max_norm(step.direction)
-    # Newton's steps shrink slowly only toward a flat point, which may be an inflection.
-    shrinks_slowly = _SLOW_SHRINKING * distance > max_norm(old.step.direction)
     is_first_approach = ~trial.is_first & (made == 0)
-    is_flat = is_first_approach & shrinks_slowly & (distance > 0)
+    is_flat = is_first_approach & shrinks_slowly(old.step, step) & (distance > 0)
     is_doubtful = is_flat | ~is_convex
     perturbs = converged & is_doubtful & (made < _MAX_PERTURBATIONS)
 

@@ -2,7 +2,8 @@
 
 The variables come with a scale, in the box. The size of a function is how much it changes over one
 such scale. A multiplier is a cost per unit of its constraint, so its typical size is the ratio of
-their sizes. The sizes are measured at the first point, and kept for the whole solve.
+their sizes. The sizes are measured at the first point. They stay while they roughly fit, so that
+the merit function does not keep changing, and are dragged along when they no longer do.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,9 @@ from jrto.kernels._types import Scalar, Vector
 
 from ._trial import Trial
 
+# A size may be off by this factor. More would eat up the margin of the multipliers' caps.
+_MOST_MISFIT = 30
+
 
 class Scaling(NamedTuple):
     """Typical magnitudes, all positive."""
@@ -24,15 +28,14 @@ class Scaling(NamedTuple):
 
 
 def scaling_at(trial: Trial, last_sizes: Vector) -> Scaling:
-    sizes = jnp.where(trial.is_first, _measured_sizes(trial), last_sizes)
-    cost_size, constraint_sizes = sizes[0], sizes[1:]
-    return Scaling(sizes=sizes, cost_size=cost_size, multiplier_sizes=cost_size / constraint_sizes)
-
-
-def _measured_sizes(trial: Trial) -> Vector:
     slopes = max_norm(trial.jacobian)
     # A slope may vanish by chance. The cost then still has a curvature, and a constraint a value.
     curvature = max_norm(trial.hessian.ravel())
-    fallbacks = jnp.append(curvature, jnp.abs(trial.constraints))
-    sizes = jnp.maximum(slopes, fallbacks)
-    return jnp.where(sizes > 0, sizes, 1)
+    measured = jnp.maximum(slopes, jnp.append(curvature, jnp.abs(trial.constraints)))
+    # The curvature grows with the multipliers, so it must not raise their caps in turn.
+    least = jnp.append(slopes[0], measured[1:]) * (1 / _MOST_MISFIT)
+    dragged = jnp.clip(last_sizes, least, _MOST_MISFIT * measured)
+    sizes = jnp.where(trial.is_first, measured, dragged)
+    sizes = jnp.where(measured > 0, sizes, last_sizes)
+    cost_size, constraint_sizes = sizes[0], sizes[1:]
+    return Scaling(sizes=sizes, cost_size=cost_size, multiplier_sizes=cost_size / constraint_sizes)

@@ -25,8 +25,9 @@ class Setup(NamedTuple):
     n_equalities: int
     is_equality: Bool[np.ndarray, " constraints"]
     priorities: Vector | float
+    longest_step: Scalar | float
     max_steps: Count | int
-    leave_saddles: bool
+    is_thorough: bool
 
 
 class Step(NamedTuple):
@@ -56,6 +57,15 @@ class Perturbations(NamedTuple):
     made: Count
 
 
+class Evidence(NamedTuple):
+    """What a thorough solve has checked so far."""
+
+    residuals: Vector  # At the last accepted point, in the order of `Residuals`.
+    is_polishing: Flag  # Whether the step from there is negligible, and only leads to the check.
+    last_feasible: Vector  # The last accepted point that met the constraints,
+    was_feasible: Flag  # if any did.
+
+
 class Iterate(NamedTuple):
     """The last accepted point, and the state of each part of the method there."""
 
@@ -67,3 +77,4 @@ class Iterate(NamedTuple):
     perturbations: Perturbations
     status: StatusCode
     evaluations: Count
+    evidence: Evidence | None  # Only a thorough solve gathers it.

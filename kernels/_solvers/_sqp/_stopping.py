@@ -13,6 +13,7 @@ from jrto.kernels._solvers._box import tolerance_scale
 from jrto.kernels._tolerance import Tolerance, machine_epsilon
 from jrto.kernels._types import Flag, Scalar
 
+from ._saddles import shrinks_slowly
 from ._state import Iterate, Setup, Step
 from ._subproblem import Subproblem
 from ._trial import Trial
@@ -23,6 +24,9 @@ _NEGLIGIBLE_STEP = Tolerance(0.45)
 _SHORT_STEP = Tolerance(0.3)
 # A predicted step is never taken, so it must be rounding itself.
 _NEGLIGIBLE_NEXT_STEP = Tolerance(0.75)
+# Of a local length. The error that is left is its square.
+_LOCALLY_SHORT = Tolerance(0.25)
+_ROUNDING = Tolerance(0.85)  # Of a point or a cost.
 
 # If the multipliers fall by more than this factor, the Hessian may have been that much too large.
 _MAX_MULTIPLIER_CHANGE = 10
@@ -30,9 +34,32 @@ _MAX_MULTIPLIER_CHANGE = 10
 _LARGE_MULTIPLIER = 1e3
 
 
-def has_converged(setup: Setup, old: Iterate, trial: Trial, subproblem: Subproblem) -> Flag:
+def has_converged(
+    setup: Setup, old: Iterate, trial: Trial, subproblem: Subproblem, is_optimal: Flag | None
+) -> Flag:
+    """Whether to stop. A thorough solve has checked if the point `is_optimal`."""
     is_reliable = _hessian_is_reliable(setup, old, trial, subproblem)
-    return is_reliable & _step_is_negligible(setup, old, trial, subproblem.step)
+    step = subproblem.step
+    is_negligible = _step_is_negligible(setup, old, trial, step)
+    if is_optimal is not None:  # Along a flat direction, the steps may never become negligible.
+        is_short = max_norm(step.direction) <= _LOCALLY_SHORT.of(trial.x)
+        is_negligible |= is_optimal & is_short & shrinks_slowly(old.step, step)
+    return is_reliable & is_negligible & _is_locally_short(setup, old, trial, step)
+
+
+def _is_locally_short(setup: Setup, old: Iterate, trial: Trial, step: Step) -> Flag:
+    """Whether the step is short even if a singularity is near: see `_lengths`."""
+    share, rounding = _LOCALLY_SHORT.of(trial.x), _ROUNDING.of(trial.x)
+    distances, lengths = jnp.abs(step.direction), trial.lengths
+    is_short = distances <= share * lengths.along(step.direction) + rounding * lengths.to_zero
+
+    # No singularity is near if the step hardly changes the slope.
+    slope_changes = jnp.abs(jnp.diagonal(trial.hessian)) * distances
+    small_changes = share * jnp.abs(trial.cost_gradient) + rounding * jnp.abs(trial.cost)
+    # But the Hessian lacks the curvature of any constraint that had no multiplier.
+    m = setup.n_constraints
+    has_new_row = any_of((step.multipliers[:m] != 0) & (old.step.multipliers[:m] == 0))
+    return all_of(is_short | ((slope_changes <= small_changes) & ~has_new_row))
 
 
 def _step_is_negligible(setup: Setup, old: Iterate, trial: Trial, step: Step) -> Flag:
@@ -77,7 +104,7 @@ def _hessian_is_reliable(setup: Setup, old: Iterate, trial: Trial, subproblem: S
         cost_slope = max_norm(trial.cost_gradient) / scaling.cost_size
         plausible_size = new_size + cost_slope + machine_epsilon(trial.x)
         is_reliable &= old_size <= _LARGE_MULTIPLIER * plausible_size
-    if setup.leave_saddles:
+    if setup.is_thorough:
         # With multipliers that were too small, it may miss the constraints' negative curvature.
         is_reliable &= new_weight < _MAX_MULTIPLIER_CHANGE * old_weight
     return is_reliable

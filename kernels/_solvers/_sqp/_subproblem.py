@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jrto.kernels._linalg._small import matvec
+from jrto.kernels._linalg._small import divide, dot, matvec, max_norm, vecmat
 from jrto.kernels._solvers._active_set import ActiveSetSolution, Rows, merge_mirrored
 from jrto.kernels._solvers._boxed_qp import solve_boxed
 from jrto.kernels._tolerance import Tolerance
@@ -29,9 +29,8 @@ from ._trial import Trial
 _MULTIPLIER_CAP = Tolerance(-0.4)
 # A row may be missed by as much as it changes when the point is rounded by this share.
 _POINT_ROUNDING = Tolerance(0.85)
-# Keeps a step finite where there is neither a bound nor curvature. It is in units of the scale, or
-# of the point's own size if that is larger.
-_LONGEST_STEP = 10.0
+_STEEP = 1e4  # Ordinary variables differ in curvature by up to this factor.
+_PLAUSIBLE_MULTIPLIER = 3  # Times its estimate. The margin leaves those near a solution untouched.
 
 
 class Subproblem(NamedTuple):
@@ -88,6 +87,22 @@ def solve_subproblem(
     )
 
 
+def with_plausible_multipliers(setup: Setup, trial: Trial, step: Step) -> Step:
+    """The step, with no active constraint's multiplier far above what the slopes call for.
+
+    The QP's multipliers also balance Hd, and go into the next H. Far from a solution, the two can
+    feed each other until the cost no longer counts.
+    """
+    m = setup.n_constraints
+    multipliers, gradients = step.multipliers[:m], trial.constraint_gradients
+    slope = trial.cost_gradient + vecmat(jnp.where(step.violated, multipliers, 0), gradients)
+    balancing = jnp.abs(matvec(step.sensitivity, slope))
+    typical = divide(max_norm(slope), max_norm(gradients))
+    most = _PLAUSIBLE_MULTIPLIER * (balancing + typical)
+    plausible = jnp.where(step.active[:m], jnp.clip(multipliers, -most, most), multipliers)
+    return step._replace(multipliers=jnp.append(plausible, step.multipliers[m:]))
+
+
 def _shifted(multipliers: Vector, shifts: Vector) -> Vector:
     """The multipliers for the true Hessian, λᵢ + ρᵢ aᵢᵀd, except where that changes their sign."""
     shifted = multipliers + shifts
@@ -99,21 +114,17 @@ def _solve_elastic(
     setup: Setup, trial: Trial, hessian: DefiniteHessian, caps: Vector, wanted: Flag
 ) -> ActiveSetSolution:
     """The QP's solution, with one signed multiplier for each row."""
-    x, box = trial.x, setup.box
-    # It does not change between iterations, and a division costs ten products.
-    per_scale = 1 / box.scale
-    magnitudes = jnp.maximum(jnp.abs(x) * per_scale, 1)
-    rounding = _POINT_ROUNDING.of(x) * magnitudes
-    rows = _linearised_constraints(setup, trial, caps, rounding)
-    to_lower = (box.lower - x) * per_scale
-    to_upper = (box.upper - x) * per_scale
+    lengths = trial.lengths
+    longest_step = setup.longest_step * jnp.maximum(lengths.to_zero, 1)
+    # A steep variable must feel its bound, however short its step.
+    magnitudes = jnp.maximum(lengths.to_zero, jnp.minimum(_STEEP * hessian.gentleness, 1))
     solution = solve_boxed(
         hessian.whitening,
         trial.cost_gradient,
-        rows,
-        lower=jnp.maximum(to_lower, -_LONGEST_STEP * magnitudes),
-        upper=jnp.minimum(to_upper, _LONGEST_STEP * magnitudes),
-        bound_tolerances=rounding,
+        _linearised_constraints(setup, trial, caps),
+        lower=-jnp.minimum(lengths.to_lower, longest_step),
+        upper=jnp.minimum(lengths.to_upper, longest_step),
+        bound_tolerances=_POINT_ROUNDING.of(magnitudes) * magnitudes,
         wanted=wanted,
     )
     if not setup.n_equalities:
@@ -126,10 +137,13 @@ def _solve_elastic(
     )
 
 
-def _linearised_constraints(setup: Setup, trial: Trial, caps: Vector, rounding: Vector) -> Rows:
+def _linearised_constraints(setup: Setup, trial: Trial, caps: Vector) -> Rows:
     """∇cᵢᵀd ≤ −cᵢ for every constraint, followed by the mirror image of each equality."""
     gradients, values = trial.constraint_gradients, trial.constraints
-    tolerances = matvec(jnp.abs(gradients), rounding)
+    is_below_equality = setup.is_equality & (values < 0)
+    toward_limits = jnp.where(is_below_equality[:, None], gradients, -gradients)
+    magnitudes = jnp.maximum(trial.lengths.along(toward_limits), trial.lengths.to_zero[None, :])
+    tolerances = _POINT_ROUNDING.of(values) * dot(jnp.abs(gradients), magnitudes)
     rows = Rows(normals=gradients, limits=-values, caps=caps, tolerances=tolerances)
     if not setup.n_equalities:
         return rows

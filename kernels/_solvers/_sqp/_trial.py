@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jrto.kernels._derivatives._implicit import Function
 from jrto.kernels._linalg._small import all_finite
 from jrto.kernels._solvers._box import Box
-from jrto.kernels._types import Flag, Matrix, Scalar, Vector
+from jrto.kernels._types import Flag, Mask, Matrix, Scalar, Vector
 
+from ._lengths import Lengths, lengths_at
 from ._state import Iterate, Setup
 
 
@@ -17,6 +18,7 @@ class Trial(NamedTuple):
     """A point, with the program's derivatives there by the scaled variables."""
 
     x: Vector
+    lengths: Lengths
     values: Vector  # The cost, then the constraints.
     jacobian: Matrix
     hessian: Matrix  # Of the Lagrangian, with the multipliers of the last accepted point.
@@ -45,14 +47,25 @@ def moved(x: Vector, step: Vector, box: Box) -> Vector:
     return jnp.clip(x + step * box.scale, box.lower, box.upper)
 
 
+def onto_bounds(x: Vector, box: Box, is_on_bound: Mask) -> Vector:
+    """Puts these variables exactly on their nearer bounds."""
+    is_nearer_lower = x - box.lower < box.upper - x
+    nearest_bound = jnp.where(is_nearer_lower, box.lower, box.upper)
+    return jnp.where(is_on_bound, nearest_bound, x)
+
+
 def evaluate_trial(setup: Setup, old: Iterate) -> Trial:
     length = old.search.length
     step = length * (old.step.direction + length * old.search.correction)
     x = moved(old.x, step, setup.box)
+    if old.evidence is not None:  # A thorough solve may return this very point.
+        is_last_step = old.evidence.is_polishing & (length == 1)
+        x = onto_bounds(x, setup.box, is_last_step & old.step.active[setup.n_constraints :])
     multipliers = old.step.multipliers[: setup.n_constraints]
     values, jacobian, hessian = _derivatives(setup.program, x, multipliers, setup.box.scale)
     return Trial(
         x=x,
+        lengths=lengths_at(x, setup.box),
         values=values,
         jacobian=jacobian,
         hessian=hessian,
