@@ -6,6 +6,7 @@ from helpers import close
 from scipy.optimize import minimize
 
 import jrto
+from bench import valleys
 from jrto import Status, problems
 
 OPTIMA = {
@@ -104,3 +105,84 @@ def test_under_noise_it_keeps_two_deviations_from_a_limit_unless_there_is_no_roo
     assert abs(ends(width=0.01, lower=0.0).mean() - 1) < 0.004
     # A bound at y = 0.96 leaves the margin no room when a reading is high, which is no infeasibility.
     assert (ends(width=1.0, lower=0.48) < 1.02).all()
+
+
+@pytest.mark.parametrize("family, is_limited", [("absolute values", False), ("log-sum-exp", True)])
+def test_finds_the_floor_of_a_narrow_valley_that_the_model_lacks(family, is_limited):
+    cases = valleys.draw(np.random.default_rng(1), 300, n_inputs=3)
+    solved, false, _ = valleys.tally(valleys.FAMILIES[family], is_limited, cases)
+    assert solved >= 0.99 and false == 0
+
+
+def test_a_move_that_made_the_plant_worse_is_undone_and_never_ends_the_run():
+    def result(case):
+        plant = lambda x: jnp.array([(x[0] - 3) ** 2 + (x[1] - 2) ** 2 + 10 * jnp.hypot(x[0] - x[1], 0.5)])
+        model = lambda x: jnp.array([(x[0] - 2) ** 2 + (x[1] - 1) ** 2])
+        problem = jrto.Problem(model, lambda x, y: y[0], lower=[0, 0], upper=[5, 5])
+        return jrto.run(problem, plant, u0=case["u0"], tol=case["tol"], steps=40)
+
+    starts = np.vstack([[0.68, 3.61], np.random.default_rng(0).uniform(0, 5, (99, 2))])
+    tight, loose = (jax.device_get(jrto.sweep(result, {"u0": starts, "tol": np.full(100, tol)})) for tol in (1e-8, 0.1))
+    assert (tight.status == Status.CONVERGED).all()
+    close(tight.cost[:, -1], 5.476139, 1e-6)
+    for runs in (tight, loose):
+        close(runs.cost[:, -1], runs.cost.min(axis=1), 1e-9)
+
+    # After a worse input, the next one is at most half as far from the best so far.
+    best = np.minimum.accumulate(tight.cost, axis=1)
+    refused = np.argwhere(tight.cost[:, :-1] > best[:, :-1] + 1e-6)
+    assert len(refused) > 50
+    for case, row in refused:
+        u = tight.u[case]
+        distances = np.abs(u[row : row + 2] - u[tight.cost[case, :row].argmin()]).max(axis=1)
+        assert distances[1] <= distances[0] / 2 + 1e-12
+
+
+def test_a_plant_that_changes_for_the_worse_is_followed():
+    problem = jrto.Problem(lambda x: (x - 1) ** 2, lambda x, y: y[0], lower=0, upper=5)
+
+    def last_input(change):
+        def step(state, k):
+            has_changed = k >= change["at"]
+            error = state.u - jnp.where(has_changed, 3.0, 2.0)
+            y = 2 * error**2 + has_changed * change["by"]
+            return jrto.QNMA().step(problem, state, y, 4 * error[None])[0], None
+
+        return jax.lax.scan(step, jrto.QNMA().init(problem, 4.5), jnp.arange(40))[0].u
+
+    close(jrto.sweep(last_input, jrto.grid(at=[1, 2, 3, 15], by=[0.0, 0.1, 3.0, 100.0])), 3, 1e-6)
+
+
+def test_a_steep_region_is_left_and_forgotten():
+    def end(u0):
+        limit = lambda x, y: y - 0.04
+        problem = jrto.Problem(lambda x: 4 / x, lambda x, y: x[0], constraints=limit, lower=[1e-3], upper=[4e5])
+        result = jrto.run(problem, lambda x: 5 / x, u0=u0, steps=40)
+        return result.u[-1], result.status
+
+    u, status = jrto.sweep(end, np.append(np.geomspace(1e-3, 4e5, 30), 1e5)[:, None])
+    assert (status == Status.CONVERGED).all()
+    close(u / 125, 1, 1e-4)
+
+
+def test_a_model_of_tables_reaches_the_smooth_optimum():
+    knots, well = np.linspace(0, 10, 11), lambda x, a, b: a * x / (b + x)
+
+    def end(case):
+        plant = lambda x: (well(x[0], 10, 2) + well(x[1], 8, 3))[None]
+        model = lambda x: (jnp.interp(x[0], knots, well(knots, 9, 2.5)) + jnp.interp(x[1], knots, well(knots, 9, 2)))[
+            None
+        ]
+        budget = lambda x, y: x.sum(keepdims=True) - case["budget"]
+        problem = jrto.Problem(model, lambda x, y: -y[0], constraints=budget, lower=[0, 0], upper=[10, 10])
+        result = jrto.run(problem, plant, u0=case["u0"], steps=40)
+        return result.u[-1], result.status
+
+    # The marginal gains are equal where (3 + x₁)/(2 + x₀) = √1.2. Half of the optima are on a knot.
+    rng = np.random.default_rng(0)
+    first = np.concatenate([[12 / (1 + 1.2**0.5) - 2], rng.uniform(1, 8, 99), rng.integers(1, 9, 100)])
+    best = np.stack([first, 1.2**0.5 * (2 + first) - 3], axis=1)
+    starts = np.vstack([[8.57, 0.34], rng.uniform(0, 10, (199, 2))])
+    u, status = jrto.sweep(end, {"budget": best.sum(axis=1), "u0": starts})
+    assert (status == Status.CONVERGED).all()
+    close(u, best, 1e-5)

@@ -1,155 +1,127 @@
-"""Learns the plant's curvature from the experiments already made.
+"""Learns the plant's curvature from the experiments already made, and forgets what is out of date.
 
 A first-order correction leaves the model's curvature wrong. A *second-order modifier* M estimates
 what is missing: the plant's Hessian minus the corrected model's, for the cost and for each limit.
+Each move gives a secant, and M is updated to agree with it. How wrong M was along that move is kept
+as the *curvature error*.
 
-The corrected model matches the plant's gradient at the applied input, but misses the one that was
-measured at the input before. With d the move back to that input, the miss is a *secant*:
+An update mends M in one direction only, so a curvature that is far too large would shorten the
+moves for long after. There are two signs of one:
 
-    s = ∇plant(u + d) − ∇corrected model(u + d) ≈ M·d
-
-It costs no experiment, and serves every correction structure alike. M is made to agree with it by
-the symmetric rank-one update of quasi-Newton methods,
-
-    M ← M + r·rᵀ / rᵀd,   with r = s − M·d.
-
-Where rᵀd is too small to divide by, Powell's symmetric update takes its place.
-|r| / |d| is how wrong the curvature was, and is kept as the *curvature error*.
-
-All moves and derivatives here are in scaled inputs, that is, per range of each input.
+- The move came out of a steep region. All that was learnt of that criterion is then dropped.
+- The move *crept*: it stopped well inside the trust region, with its slope hardly lessened. M then
+  fades.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 
 from jrto._loop._step import StepContext
-from jrto._measuring._measurement import value_and_jacobian
-from jrto._problem._problem import Problem, predict
-from jrto._problem._types import Criteria, CriteriaHessians, CriteriaJacobian, Inputs
+from jrto._problem._problem import Problem
+from jrto._problem._types import Criteria, CriteriaHessians, Inputs, Multipliers
 from jrto._subproblems._convexify import Expansion
 from jrto.kernels._linalg._small import all_finite, divide, dot, matvec, max_norm, norm, outer
+from jrto.kernels._solvers._box import Box
 from jrto.kernels._tolerance import Tolerance
-from jrto.kernels._types import Matrix, Scalar
+from jrto.kernels._types import Flag, Scalar
 
-# Over a shorter move, the change in a gradient is mostly rounding.
-_SHORTEST_SECANT = Tolerance(0.45)
-# The cubic term comes from differences of values, which rounding spoils much sooner.
-_SHORTEST_CUBIC = Tolerance(0.2)
-# The rank-one update divides by the cosine between r and d, so that must not be small.
-_LEAST_COSINE = 0.25
+from ._acceptance import Review
+from ._secants import measure_secants
+from ._units import balanced_units, in_units
+from ._updates import updated_modifier
+
+# Over a shorter move, as a share of the input, the change in a gradient is mostly rounding.
+_SHORTEST_SECANT = Tolerance(0.55)
 # The share of a curvature error that outlasts a step. One good prediction may be luck.
 _ERROR_DECAY = 0.25
 _NOT_MEASURED = -1  # Stands for the curvature errors before the first measurement.
+# A move crept if it used less than this share of the radius, and left that share of the slope.
+_CREEP_LENGTH = 0.1
+_CREEP_SLOPE = 0.75
+_FADE = 0.25  # The share of M that outlasts such a move.
 
 
 class Curvature(NamedTuple):
-    """The plant's criteria at one input, and what had been learnt by then."""
+    """What has been learnt."""
 
-    u: Inputs
-    values: Criteria
-    gradients: CriteriaJacobian
-    gradient_noise: Criteria  # The length of each gradient's standard deviation.
-    modifiers: CriteriaHessians
-    curvature_errors: Criteria  # How wrong each criterion's curvature may still be.
+    modifiers: CriteriaHessians  # By the scaled inputs.
+    units: Inputs  # See `_units.py`.
+    errors: Criteria  # How wrong each criterion's curvature may still be, in those units.
 
 
 def initial_curvature(u: Inputs, n_criteria: int) -> Curvature:
     """Nothing is learnt yet, so the model's own curvature stands."""
-    zeros = jnp.zeros(n_criteria, u.dtype)
     return Curvature(
-        u=u,
-        values=zeros,
-        gradients=jnp.zeros((n_criteria, u.size), u.dtype),
-        gradient_noise=zeros,
         modifiers=jnp.zeros((n_criteria, u.size, u.size), u.dtype),
-        curvature_errors=jnp.full_like(zeros, _NOT_MEASURED),
+        units=jnp.ones_like(u),
+        errors=jnp.full(n_criteria, _NOT_MEASURED, u.dtype),
     )
+
+
+def faded_if_creeping(
+    last: Curvature, box: Box, review: Review, multipliers: Multipliers, radius: Scalar
+) -> Curvature:
+    """The curvature, with smaller modifiers if the last move crept.
+
+    The `multipliers` and the `radius` are those with which that move was chosen.
+    """
+    start, end = review.other, review.base
+    move = (end.u - start.u) / box.scale
+    weights = jnp.append(1, multipliers[: end.values.size - 1])
+    first_slope = dot(weights, matvec(start.gradients, move))
+    last_slope = dot(weights, matvec(end.gradients, move))
+    slope_remains = (first_slope < 0) & (last_slope < _CREEP_SLOPE * first_slope)
+    is_short = max_norm(move) < _CREEP_LENGTH * radius
+    crept = ~review.is_undone & ~review.is_void & is_short & slope_remains
+    return last._replace(modifiers=last.modifiers * jnp.where(crept, _FADE, 1))
 
 
 def learn_curvature(
-    last: Curvature,
-    context: StepContext,
-    corrected: Problem,
-    expansion: Expansion,
-    gradient_noise: Criteria,
+    last: Curvature, context: StepContext, review: Review, corrected: Problem, expansion: Expansion
 ) -> Curvature:
-    """What is known now that the plant has been measured at the applied input.
+    """What is known after the last move.
 
-    `corrected` matches the plant there, and `expansion` holds its derivatives.
+    `corrected` matches the plant at the base, and `expansion` holds its derivatives there.
     """
-    move_back = last.u - context.u
-    move = move_back / context.box.scale
-    secants = _secants(last, context, corrected, move)
-    is_long_enough = max_norm(move_back / context.tolerance_scale) > _SHORTEST_SECANT.of(move)
-    is_usable = is_long_enough & all_finite(secants)
+    units = balanced_units(expansion)
+    unit_squares = outer(units, units)[None]
+    expansion = in_units(expansion, units)
+    modifiers = last.modifiers * unit_squares
+    secants = measure_secants(context, review, corrected, expansion, modifiers, units)
+    forgets = secants.left_steep_region
+    is_usable = _is_long_enough(context, review) & all_finite(secants.misses)
 
-    update_each = jax.vmap(_updated_modifier, in_axes=(0, 0, 0, None))
+    update_each = jax.vmap(updated_modifier, in_axes=(0, 0, 0, 0, None))
     modifiers, errors_found = update_each(
-        last.modifiers,
-        jnp.where(is_usable, secants, 0),
-        gradient_noise + last.gradient_noise,  # A secant has the noise of both its ends.
-        jnp.where(is_usable, move, 0),
+        jnp.where(forgets[:, None, None], 0, modifiers),
+        expansion.hessians,
+        jnp.where(is_usable, secants.misses, 0),
+        secants.noise,
+        jnp.where(is_usable, secants.move, 0),
     )
+    modifiers = modifiers / unit_squares
+    errors = jnp.maximum(errors_found, _ERROR_DECAY * last.errors)
+    errors = jnp.where(is_usable, errors, last.errors)
 
-    errors = jnp.maximum(errors_found, _ERROR_DECAY * last.curvature_errors)
-    errors = jnp.where(is_usable, errors, last.curvature_errors)
-    is_first_step = last.curvature_errors < 0
+    has_overflowed = ~all_finite(modifiers, errors)
+    starts_afresh = (last.errors < 0) | forgets | has_overflowed
     return Curvature(
-        u=context.u,
-        values=expansion.values,
-        gradients=expansion.jacobian,
-        gradient_noise=gradient_noise,
-        modifiers=modifiers,
-        curvature_errors=jnp.where(is_first_step, _first_curvature_errors(expansion), errors),
+        modifiers=jnp.where(has_overflowed, 0, modifiers),
+        units=units,
+        errors=jnp.where(starts_afresh, _first_errors(expansion), errors),
     )
 
 
-def _secants(
-    last: Curvature, context: StepContext, corrected: Problem, move: Inputs
-) -> CriteriaJacobian:
-    """By how much the corrected model misses each gradient that was measured at the last input."""
-    box = context.box
-    free_scale = jnp.where(box.lower < box.upper, box.scale, 0)
-    values, gradients = value_and_jacobian(Partial(predict, corrected), last.u)
-    secants = last.gradients - gradients * free_scale[None, :]
-    if context.measured.errors is not None:
-        return secants
-
-    # A secant gives the curvature half way back. The cubic through the values and gradients at
-    # both ends gives it at the applied input, but only exact values will do.
-    cubic_term = 6 * (last.values - values) - 3 * matvec(secants, move)
-    is_long_enough = max_norm(move) > _SHORTEST_CUBIC.of(move)
-    along_move = divide(move, dot(move, move), is_long_enough)
-    return secants + outer(cubic_term, along_move)
+def _is_long_enough(context: StepContext, review: Review) -> Flag:
+    start, end = review.other.u, review.base.u
+    sizes = jnp.maximum(jnp.abs(start), jnp.abs(end))
+    lengths = jnp.minimum(context.tolerance_scale, sizes)
+    return max_norm(divide(end - start, lengths)) > _SHORTEST_SECANT.of(end)
 
 
-def _updated_modifier(
-    modifier: Matrix, secant: Inputs, noise: Scalar, move: Inputs
-) -> tuple[Matrix, Scalar]:
-    """One criterion's modifier after the update, and the curvature error that this mended."""
-    miss = secant - matvec(modifier, move)
-    # What is lost in the noise teaches nothing.
-    noise_share = divide(noise**2, dot(miss, miss))
-    miss = miss * jnp.maximum(1 - noise_share, 0)
-
-    overlap = dot(miss, move)
-    rank_one_is_safe = jnp.abs(overlap) > _LEAST_COSINE * norm(miss) * norm(move)
-    rank_one_update = divide(outer(miss, miss), overlap, rank_one_is_safe)
-
-    # Otherwise Powell's symmetric update, which is the least change that fits the secant.
-    inverse_move = divide(move, dot(move, move))
-    symmetric_part = outer(miss, inverse_move) + outer(inverse_move, miss)
-    least_update = symmetric_part - overlap * outer(inverse_move, inverse_move)
-
-    update = jnp.where(rank_one_is_safe, rank_one_update, least_update)
-    curvature_error = norm(miss) * norm(inverse_move)
-    return modifier + update, curvature_error
-
-
-def _first_curvature_errors(expansion: Expansion) -> Criteria:
+def _first_errors(expansion: Expansion) -> Criteria:
     """Before any secant, the model's curvature may be wholly wrong.
 
     A criterion that is linear in the model may bend in the plant, so its gradient counts too.

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jrto._loop._step import StepContext
-from jrto._measuring._measurement import criteria_errors
 from jrto._problem._types import Criteria, CriteriaJacobian, Inputs, Multipliers
 from jrto._subproblems._convexify import Expansion, opposed_pairs
 from jrto.kernels._linalg._small import any_of, dot, norm, vecmat
 from jrto.kernels._types import Flag, Scalar
+
+from ._readings import Reading
 
 _NOISE_DEVIATIONS = 2  # A gradient within so many standard deviations of zero may be noise.
 _FULL_STEPS_IN_NOISE = 2  # So many small gradients may be chance, and do not yet lower the gain.
@@ -26,13 +27,6 @@ _MARGIN_DEVIATIONS = 2  # A forecast errs by more, to the unsafe side, once in 4
 # The margin of an exact value with a noisy gradient would be a cone. Its tip is rounded off over a
 # move of this length, since the solver needs second derivatives.
 _ROUNDED_TIP = 1e-3
-
-
-class NoiseLevels(NamedTuple):
-    """The standard deviations of the measured criteria."""
-
-    values: Criteria
-    gradients: CriteriaJacobian  # In scaled inputs.
 
 
 class Margins(NamedTuple):
@@ -46,28 +40,14 @@ class Margins(NamedTuple):
         return norm(parts)
 
 
-def noise_levels(context: StepContext) -> NoiseLevels:
-    """The outputs' noise, carried through to the cost and the limits."""
-    u, box = context.u, context.box
-    n_criteria = 1 + context.state._multipliers.size
-    if context.measured.errors is None:
-        zeros = jnp.zeros(n_criteria, u.dtype)
-        return NoiseLevels(values=zeros, gradients=jnp.zeros((n_criteria, u.size), u.dtype))
-
-    each_criterion = jnp.eye(n_criteria, dtype=u.dtype)
-    values, gradients = criteria_errors(context.problem, u, context.measured, each_criterion)
-    free_scale = jnp.where(box.lower < box.upper, box.scale, 0)
-    return NoiseLevels(values=values, gradients=gradients * free_scale[None, :])
-
-
 def noise_margins(
-    context: StepContext, expansion: Expansion, noise: NoiseLevels, caution: Scalar
+    context: StepContext, expansion: Expansion, base: Reading, caution: Scalar
 ) -> Margins | None:
     """The constraints' margins, or None if the measurements are exact."""
     if context.measured.errors is None:
         return None
-    deviations = _MARGIN_DEVIATIONS * caution.astype(noise.values.dtype)
-    at_rest = deviations * jnp.maximum(noise.values, _ROUNDED_TIP * norm(noise.gradients))
+    deviations = _MARGIN_DEVIATIONS * caution.astype(base.value_noise.dtype)
+    at_rest = deviations * jnp.maximum(base.value_noise, _ROUNDED_TIP * norm(base.gradient_noise))
 
     # A band that the margins of its two sides would close is as good as an equality.
     narrowed = expansion._replace(values=expansion.values + at_rest)
@@ -75,7 +55,7 @@ def noise_margins(
     has_margin = jnp.append(False, is_constraint & ~any_of(opposed_pairs(narrowed)))
     return Margins(
         at_rest=jnp.where(has_margin, at_rest, 0),
-        per_move=jnp.where(has_margin[:, None], deviations * noise.gradients, 0),
+        per_move=jnp.where(has_margin[:, None], deviations * base.gradient_noise, 0),
     )
 
 
@@ -83,7 +63,7 @@ def count_steps_in_noise(
     count: Scalar,
     context: StepContext,
     expansion: Expansion,
-    noise: NoiseLevels,
+    base: Reading,
     *,
     multipliers: Multipliers,
     infeasible: Flag,
@@ -97,7 +77,7 @@ def count_steps_in_noise(
     bound_multipliers = multipliers[n_limits:]
     weights = jnp.append(1, limit_multipliers)
     gradient = vecmat(weights, expansion.jacobian) + bound_multipliers * context.box.scale
-    gradient_noise = dot(jnp.abs(weights), norm(noise.gradients))
+    gradient_noise = dot(jnp.abs(weights), norm(base.gradient_noise))
     is_noise = norm(gradient) < _NOISE_DEVIATIONS * gradient_noise
     return jnp.where(is_noise, count + 1, count / 2)
 

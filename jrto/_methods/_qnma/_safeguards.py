@@ -15,13 +15,14 @@ import jax.numpy as jnp
 
 from jrto._problem._types import CriteriaHessians, Multipliers
 from jrto._subproblems._convexify import Expansion, normal_projector
-from jrto.kernels._linalg._small import dot, matmul, norm, total
+from jrto.kernels._linalg._small import dot, matmul, norm, outer, total
 from jrto.kernels._linalg._spectral import curvature_lift
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Mask, Matrix, Scalar
 
 from ._curvature import Curvature
+from ._units import in_units
 
 # The back-offs stiffen the Lagrangian, which would shorten Newton's step along the constraints. So
 # this share of them is taken off the cost again. The rest damps the step while errors are large.
@@ -44,16 +45,21 @@ def safeguard_hessians(
     `multipliers` are the last step's, and tell which limits and bounds are active.
     """
     dtype = expansion.values.dtype
+    expansion = in_units(expansion, curvature.units)
+    unit_squares = outer(curvature.units, curvature.units)[None]
     identity = jnp.eye(box.lower.size, dtype=dtype)
     limit_multipliers = multipliers[: is_equality.size]
 
     # An equality has no safe side to back off to.
-    limit_errors = curvature.curvature_errors[1:]
+    limit_errors = curvature.errors[1:]
     backoffs = jnp.where(is_equality, 0, caution.astype(dtype) * limit_errors)
+    # A limit that is broken by so much that the back-off would leave it no root gets none.
+    has_no_root = 2 * expansion.values[1:] * backoffs > norm(expansion.jacobian[1:]) ** 2
+    backoffs = jnp.where(has_no_root, 0, backoffs)
     added_to_limits = backoffs[:, None, None] * identity[None]
 
     weights = jnp.append(1, limit_multipliers)
-    hessians = expansion.hessians + curvature.modifiers
+    hessians = expansion.hessians + curvature.modifiers * unit_squares
     lagrangian_hessian = total(hessians * weights[:, None, None], axis=0)
     is_always_active = jnp.append(is_equality, box.lower == box.upper)
     is_active = is_always_active | (multipliers != 0)
@@ -61,7 +67,7 @@ def safeguard_hessians(
 
     offset = _BACKOFF_OFFSET * dot(backoffs, limit_multipliers)
     added_to_cost = lift - offset * identity
-    return jnp.concatenate([added_to_cost[None], added_to_limits])
+    return jnp.concatenate([added_to_cost[None], added_to_limits]) / unit_squares
 
 
 def _lift_along_active_limits(hessian: Matrix, expansion: Expansion, is_active: Mask) -> Matrix:

@@ -1,21 +1,29 @@
-"""QNMA's subproblem: the corrected problem with added curvature, within the trust region."""
+"""QNMA's subproblem: the corrected problem with added curvature, within the trust region.
 
+A solver can fail on the model, as at a kink of a table. It then tries again on the model's
+expansion at the base, which is smooth, and has the same values and gradients there.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
 from jrto._loop._step import StepContext
-from jrto._problem._problem import Problem
+from jrto._problem._problem import Problem, predict
 from jrto._problem._types import Criteria, CriteriaHessians, Inputs, Multipliers
-from jrto._subproblems._convexify import WithCurvature, quadratic_terms
+from jrto._subproblems._convexify import Expansion, quadratic_terms
 from jrto._subproblems._target import is_feasible
-from jrto.kernels._linalg._small import any_of
-from jrto.kernels._solvers._sqp import differentiable, sqp
+from jrto.kernels._linalg._small import any_of, matvec
+from jrto.kernels._solvers._box import Box
+from jrto.kernels._solvers._sqp import Minimum, blank_minimum, differentiable, is_solved, sqp
 from jrto.kernels._status import Status
 from jrto.kernels._trees import frozen
-from jrto.kernels._types import Flag, Scalar, StatusCode
+from jrto.kernels._types import Count, Flag, Scalar, StatusCode
 
+from ._curvature import Curvature
 from ._noise import Margins
 from ._trust_region import trust_region
 
@@ -34,36 +42,50 @@ class Solution(NamedTuple):
 class _Program(eqx.Module):
     """The subproblem's cost and limits, as a function of the inputs."""
 
-    curved: WithCurvature
+    corrected: Problem
+    base: Inputs
+    scale: Inputs
+    expansion: Expansion
+    added: CriteriaHessians
     margins: Margins | None
+    is_quadratic: Flag  # Whether the expansion stands in for the corrected problem.
 
     def __call__(self, v: Inputs) -> Criteria:
-        values = self.curved(v)
-        if self.margins is None:
-            return values
-        return values + self.margins.after((v - self.curved.anchor) / self.curved.scale)
+        move = (v - self.base) / self.scale
+        predicted = predict(self.corrected, jnp.where(self.is_quadratic, self.base, v))
+        slopes = jnp.where(self.is_quadratic, self.expansion.jacobian, 0)
+        hessians = self.added + jnp.where(self.is_quadratic, self.expansion.hessians, 0)
+        values = predicted + matvec(slopes, move) + quadratic_terms(hessians, move)
+        return values if self.margins is None else values + self.margins.after(move)
 
 
 def solve_subproblem(
     context: StepContext,
     corrected: Problem,
+    expansion: Expansion,
+    curvature: Curvature,
     *,
-    modifiers: CriteriaHessians,
     safeguards: CriteriaHessians,
     margins: Margins | None,
     radius: Scalar,
 ) -> Solution:
-    """The minimum within `radius` of the applied input, with both kinds of Hessian added."""
+    """The minimum within `radius` of the base, with the curvature and the safeguards added."""
     u, box = context.u, context.box
-    last_multipliers = context.state._multipliers
-    n_limits = last_multipliers.size
+    n_limits = expansion.values.size - 1
     n_equalities = len(corrected.names.equalities)
 
-    program = _Program(WithCurvature(corrected, u, box.scale, modifiers + safeguards), margins)
-    region = trust_region(box, u, radius)
-    found = sqp(
-        program, u, region, last_multipliers, n_equalities=n_equalities, wanted=context.wanted
+    program = _Program(
+        corrected=corrected,
+        base=u,
+        scale=box.scale,
+        expansion=expansion,
+        added=curvature.modifiers + safeguards,
+        margins=margins,
+        is_quadratic=jnp.array(False),
     )
+    region = trust_region(box, u, radius)._replace(scale=box.scale * curvature.units)
+    found, is_quadratic = _solve_or_retry(context, frozen(program), frozen(region))
+    program = dataclasses.replace(program, is_quadratic=is_quadratic)
     found = differentiable(program, region, found, n_equalities)
 
     # The region's edges are no limits of the plant, so they must not help to make it look optimal.
@@ -83,3 +105,29 @@ def solve_subproblem(
         infeasible=is_infeasible,
         meets_limits=is_feasible(found, n_equalities),
     )
+
+
+def _solve_or_retry(context: StepContext, program: _Program, region: Box) -> tuple[Minimum, Flag]:
+    """The minimum, and whether it is the expansion's. With a loop, the solver is traced once."""
+    multipliers = context.state._multipliers
+
+    def needs_attempt(state: tuple[Count, Minimum]) -> Flag:
+        attempts, found = state
+        has_failed = context.wanted & ~is_solved(found.status)
+        return (attempts == 0) | ((attempts == 1) & has_failed)
+
+    def attempt(state: tuple[Count, Minimum]) -> tuple[Count, Minimum]:
+        attempts, _ = state
+        found = sqp(
+            dataclasses.replace(program, is_quadratic=attempts > 0),
+            program.base,
+            region,
+            multipliers,
+            n_equalities=len(context.problem.names.equalities),
+            wanted=context.wanted,
+        )
+        return attempts + 1, found
+
+    blank = blank_minimum(program.base, multipliers.size)
+    attempts, found = lax.while_loop(needs_attempt, attempt, (jnp.int32(0), blank))
+    return found, attempts > 1
