@@ -34,7 +34,7 @@ from jrto.kernels._trees import choose, frozen
 from jrto.kernels._types import Flag, Numbers, Scalar, Vector
 
 from ._conditions import no_visit
-from ._noisy_optimality import no_evidence
+from ._evidence import no_evidence
 from ._step import Proposal, State, StepContext, StepInfo
 from ._verdict import judge_step
 

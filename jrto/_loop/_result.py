@@ -71,9 +71,11 @@ class Result(eqx.Module):
 
     @property
     def uncertainty(self) -> Float[Array, "*batch inputs"] | None:
-        """How far the plant's optimum may lie from each last input, given the noise.
+        """How far the plant's optimum may lie from each last input, in that input's units.
 
-        It is zero if the measurements are exact.
+        It counts the noise and the bias of finite differences, and is meant to hold in more than
+        99 % of runs. It is infinite while the measurements do not locate the optimum. If they are
+        exact it is zero, and `residuals` tells how near the run has come.
         """
         return self._uncertainty
 
@@ -146,8 +148,21 @@ def _outcome_lines(result: Result) -> list[str]:
     return [
         f"{status.name} after {effort}. {status.message}",
         f"{label}: {inputs}",
+        *_uncertainty_lines(result),
         f"Plant: {costs}",
     ]
+
+
+def _uncertainty_lines(result: Result) -> list[str]:
+    """How well the optimum is known, if the measurements have errors."""
+    uncertainty, names = result.uncertainty, result.names
+    if uncertainty is None or not np.any(uncertainty):
+        return []
+    if not np.isfinite(uncertainty).all():
+        return ["Uncertainty: the measurements do not locate the optimum"]
+    distances = zip(names.inputs, np.asarray(uncertainty), strict=True)
+    parts = [f"{name} ± {distance:.2g} {names.unit(name)}".rstrip() for name, distance in distances]
+    return [f"Uncertainty: {', '.join(parts)}"]
 
 
 def _limit_lines(result: Result) -> list[str]:

@@ -14,7 +14,7 @@ from jrto.kernels._trees import Record
 from jrto.kernels._types import Flag, Scalar, StatusCode, Vector
 
 from ._conditions import Visit
-from ._noisy_optimality import NoiseEvidence
+from ._evidence import NoiseEvidence
 
 
 class State(eqx.Module):

@@ -19,7 +19,8 @@ from jrto.kernels._trees import frozen
 from jrto.kernels._types import Flag, Scalar, StatusCode
 
 from ._conditions import Candidate, Visit, largest_errors, visit_of
-from ._noisy_optimality import NoiseEvidence, NoisyOptimality, check_within_noise
+from ._evidence import NoiseEvidence
+from ._noisy_optimality import NoisyOptimality, check_within_noise
 from ._optimality import Optimality, check_to_tolerance, confirms_infeasible
 from ._step import Proposal, StepContext
 
@@ -63,10 +64,10 @@ def judge_step(
     distances = frozen(jnp.maximum(jnp.abs(proposal.free_target - u), jnp.abs(proposal.u - u)))
     residual = jnp.where(is_finite, max_norm(distances / context.tolerance_scale), jnp.nan)
 
-    checks = _check_optimality(frozen(context), frozen(proposal), residual, frozen(tol))
+    checks = _check_optimality(*frozen((context, proposal, residual, tol)), uses_gradients)
     # The multipliers of limits that could not be met are penalties, which prove no optimum.
     can_be_optimal = ~proposal.infeasible & uses_gradients
-    optimal = checks.to_tolerance.holds & can_be_optimal
+    optimal = checks.to_tolerance.holds & checks.within_noise.is_located & can_be_optimal
     optimal_within_noise = checks.within_noise.holds & can_be_optimal
     is_infeasible = proposal.infeasible & (checks.infeasible | (not uses_gradients))
     at_rest = (residual <= tol) | optimal_within_noise
@@ -109,7 +110,7 @@ class _Checks(NamedTuple):
 
 
 def _check_optimality(
-    context: StepContext, proposal: Proposal, residual: Scalar, tol: Scalar
+    context: StepContext, proposal: Proposal, residual: Scalar, tol: Scalar, uses_gradients: bool
 ) -> _Checks:
     problem, measured, state = context.problem, context.measured, context.state
     values, gradients = plant_criteria(problem, context.u, measured.y, measured.jacobian)
@@ -125,10 +126,11 @@ def _check_optimality(
     )
     errors = largest_errors(problem, measured, candidate)
     to_tolerance = check_to_tolerance(problem, candidate, state._last_visit, errors, tol)
-    if measured.errors is None:
+    if measured.errors is None or not uses_gradients:
         within_noise = NoisyOptimality(
             holds=jnp.array(False),
-            uncertainty=jnp.zeros_like(context.u),
+            is_located=jnp.array(True),
+            uncertainty=jnp.full_like(context.u, 0 if measured.errors is None else jnp.inf),
             evidence=state._noise_evidence,
         )
     else:

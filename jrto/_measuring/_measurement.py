@@ -32,6 +32,7 @@ class Errors(NamedTuple):
     y: Outputs  # Standard deviations.
     jacobian: OutputJacobian  # Standard deviations.
     bias: Scalar  # The Jacobian's systematic error, as a share of its size.
+    probe_moves: Matrix | None = None  # If finite differences gave it: as in `Probes.moves`.
 
 
 class Measurement(NamedTuple):

@@ -50,6 +50,7 @@ class Probes(NamedTuple):
 
     points: Matrix  # A row for each: u itself, every input's first probe, then every second one.
     wanted: Mask  # Which rows to apply. A fixed input is not probed.
+    moves: Float[Array, "probes_per_input inputs"]  # h₁, and h₂ if there is one.
     weights: Float[Array, "probes_per_input inputs"]  # Of each Δy in the derivative.
     bias: Scalar  # Of that derivative, as a share of its size.
 
@@ -100,6 +101,7 @@ def plan_probes(u: Inputs, box: Box, step: Array, central: bool) -> Probes:
     return Probes(
         points=points,
         wanted=jnp.append(True, jnp.tile(is_free, per_input)),
+        moves=moves,
         weights=_parabola_weights(moves) if central else divide(1.0, moves),
         bias=_BIAS_FACTOR * max_norm(lengths / box.scale) ** per_input,
     )
@@ -148,6 +150,7 @@ def measurement_from(probes: Probes, readings: Matrix, noise: Outputs | None) ->
         y=y_errors,
         jacobian=y_errors[:, None] * amplification[None, :],
         bias=probes.bias,
+        probe_moves=probes.moves,
     )
     return Measurement(y=y, jacobian=jacobian, errors=errors)
 
