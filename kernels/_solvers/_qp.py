@@ -26,6 +26,7 @@ from jrto.kernels._linalg._small import (
     max_norm,
     vecmat,
 )
+from jrto.kernels._residuals import Residuals, unpacked_residuals
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._tolerance import Tolerance, machine_epsilon
 from jrto.kernels._trees import Record, frozen
@@ -37,6 +38,11 @@ from ._active_set import ActiveSetSolution, Rows, merge_mirrored, solve_whitened
 _LIMIT_ROUNDING = Tolerance(0.9)
 # A scaled curvature this close to zero, on either side, is zero but for rounding.
 _ZERO_CURVATURE = Tolerance(0.7)
+# The solver ends far below this, unless the program is too ill-conditioned for it.
+_RESIDUAL = Tolerance(0.4)
+_ZERO_VIOLATION = Tolerance(0.7)  # A row inherits this much rounding from those that are active.
+# No size is below this share of the largest. A residual that passes beside it is mere rounding.
+_LEAST_SHARE = Tolerance(0.4)
 
 # A smaller weight would need fewer solves, but each would lose more digits.
 _PROXIMAL_WEIGHT = Tolerance(0.5)
@@ -59,6 +65,12 @@ class QPSolution(Record):
     x: Array
     multipliers: Array
     status: Array
+    _residuals: Array | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """How far `x` is from meeting the optimality conditions."""
+        return None if self._residuals is None else unpacked_residuals(self._residuals)
 
 
 class _Quadratic(eqx.Module):
@@ -124,7 +136,8 @@ def _solve(program: _Quadratic, n_equalities: int) -> QPSolution:
     scaled, scale, cost_size = _scaled(frozen(program))
     rows = _as_inequalities(scaled, first_equality)
     solution = _proximal_point(scaled, rows)
-    status = _checked_status(scaled, rows, solution)
+    residuals = _residuals(scaled, rows, solution)
+    status = _checked_status(scaled, rows, solution, residuals)
 
     multipliers = cost_size * merge_mirrored(solution.multipliers, m, n_equalities)
     active = merge_mirrored(solution.active, m, n_equalities)
@@ -142,7 +155,7 @@ def _solve(program: _Quadratic, n_equalities: int) -> QPSolution:
     )
     unbounded = jnp.full_like(solution.x, jnp.inf)
     x, multipliers = implicit_minimum(program, -unbounded, unbounded, kkt)
-    return QPSolution(x=x, multipliers=multipliers[:m], status=status)
+    return QPSolution(x=x, multipliers=multipliers[:m], status=status, _residuals=residuals)
 
 
 def _scaled(program: _Quadratic) -> tuple[_Quadratic, Vector, Scalar]:
@@ -180,18 +193,47 @@ def _as_inequalities(program: _Quadratic, first_equality: int) -> Rows:
     )
 
 
-def _checked_status(program: _Quadratic, rows: Rows, solution: ActiveSetSolution) -> StatusCode:
-    """The solver's status, unless the program is not one that it can solve."""
+def _residuals(program: _Quadratic, rows: Rows, solution: ActiveSetSolution) -> Vector:
+    """Those of `Residuals`. Each sum counts beside the terms that cancel in it."""
+    x, multipliers = solution.x, solution.multipliers
+    share = _LEAST_SHARE.of(x)
+    slopes = matvec(program.hessian, x) + program.gradient + vecmat(multipliers, rows.normals)
+    linear_terms = jnp.abs(program.gradient) + vecmat(multipliers, jnp.abs(rows.normals))
+    terms = matvec(jnp.abs(program.hessian), jnp.abs(x)) + linear_terms
+    stationarity = max_norm(divide(slopes, terms + share * max_norm(terms)))
+
+    # The solver starts from the free minimum, which in scaled variables is about a slope away.
+    magnitudes = jnp.abs(x) + share * (max_norm(x) + max_norm(program.gradient))
+    row_terms = matvec(jnp.abs(rows.normals), magnitudes) + jnp.abs(rows.limits)
+    gaps = divide(rows.excess(x), row_terms, jnp.isfinite(rows.limits) & (row_terms != 0))
+    gaps = jnp.where(rows.limits == -jnp.inf, 1, gaps)
+    feasibility = max_norm(jnp.maximum(gaps, 0))
+    complementarity = max_norm(jnp.where(multipliers > 0, jnp.minimum(gaps, 0), 0))
+    return jnp.stack([stationarity, feasibility, complementarity])
+
+
+def _checked_status(
+    program: _Quadratic, rows: Rows, solution: ActiveSetSolution, residuals: Vector
+) -> StatusCode:
+    """The solver's status, unless it cannot solve such a program, or the residuals refute it."""
     x = solution.x
     has_finite_terms = all_finite(program.hessian, program.gradient, program.normals)
     is_defined = has_finite_terms & ~any_of(jnp.isnan(program.limits))
     has_impossible_row = any_of(rows.limits == -jnp.inf)
     margin = _ZERO_CURVATURE.of(x) * jnp.eye(x.size, dtype=x.dtype)
     is_convex = is_positive_definite(program.hessian + margin)
+    is_optimal = all_of(residuals <= _RESIDUAL.of(x))
+    # More rows than variables may meet in a point, and then contradict each other by rounding.
+    _, feasibility, _ = residuals
+    is_feasible = feasibility <= _ZERO_VIOLATION.of(x)
+    is_degenerate = (solution.status == Status.INFEASIBLE) & is_feasible
+    has_ended = (solution.status == Status.CONVERGED) | is_degenerate
     return first_status(
         (~is_defined, Status.NONFINITE),
         (has_impossible_row, Status.INFEASIBLE),
         (~is_convex | ~all_finite(x), Status.SOLVER_FAILED),
+        (has_ended & is_optimal, Status.CONVERGED),
+        (has_ended, Status.SOLVER_FAILED),
         otherwise=solution.status,
     )
 

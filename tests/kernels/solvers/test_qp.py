@@ -92,3 +92,17 @@ def test_shape_errors_give_expected_and_actual():
         solve_qp(np.eye(3), [1, 2])
     with pytest.raises(ValueError, match="G and h must be given together"):
         solve_qp(np.eye(2), [1, 2], G=np.eye(2))
+
+
+def test_more_rows_than_variables_may_meet_at_the_minimum():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        P, _, G, _, _, _ = random_qp(rng, 3, 10, 0)
+        found = solve_qp(P, -G.T @ rng.uniform(0, 1, 10), G, np.zeros(10))
+        assert found.status == Status.CONVERGED
+        close(found.x, 0)
+        close(jax.tree.leaves(found.residuals), 0)
+
+
+def test_residuals_show_a_contradiction():
+    assert solve_qp(np.eye(2), [0, 0], [[1, 1], [-1, -1]], [0, -1]).residuals.feasibility > 0.1
