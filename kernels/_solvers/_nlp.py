@@ -75,7 +75,8 @@ def solve_nlp(
 
     The functions must be twice differentiable, and are never evaluated outside the bounds
     `lower <= x <= upper`. The solution has implicit derivatives, of any order and in both modes, by
-    the bounds and by whatever the functions close over.
+    the bounds and by whatever the functions close over. It is `CONVERGED` only if its `residuals`
+    are small. `max_steps` limits the evaluations of the functions, over all restarts.
     """
     guess = as_vector(guess, "guess")
     unbounded = np.full(guess.size, np.inf)

@@ -16,7 +16,7 @@ from jrto.kernels._linalg._small import all_finite, any_of
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._trees import choose, frozen
-from jrto.kernels._types import Count, Flag, Scalar, StatusCode, Vector
+from jrto.kernels._types import Count, Flag, StatusCode, Vector
 
 from ._hessian import definite_hessian
 from ._line_search import Acceptance, backtrack, initial_search, is_stuck, judge_trial, new_search
@@ -26,11 +26,8 @@ from ._scaling import scaling_at
 from ._state import Iterate, Setup, Step
 from ._stopping import has_converged
 from ._subproblem import solve_subproblem, with_plausible_multipliers
-from ._trial import Trial, evaluate_trial
+from ._trial import Trial, evaluate_trial, reached_rows
 from ._verdict import check, no_evidence, with_verdict
-
-# Keeps a step finite where there is neither a bound nor curvature.
-LONGEST_STEP = 10.0
 
 
 def sqp(
@@ -42,8 +39,9 @@ def sqp(
     n_equalities: int = 0,
     priorities: Vector | float = 1.0,
     max_steps: Count | int = 150,
-    longest_step: Scalar | float = LONGEST_STEP,
+    leave_saddles: bool = False,
     thorough: bool = False,
+    cautious: Flag | bool = False,
     wanted: Flag | bool = True,
 ) -> Minimum:
     """A local minimum of `program(x)[0]`, whose other entries are inequalities, then equalities.
@@ -57,9 +55,10 @@ def sqp(
         n_equalities: How many of the constraints are equalities.
         priorities: The relative weight of each constraint's violation, where not all can be met.
         max_steps: The most evaluations of `program`.
-        longest_step: In units of the scale, or of the point's own size if that is larger.
+        leave_saddles: Whether to move on from a stationary point with negative curvature.
         thorough: Whether to check the optimality conditions at the point returned, and to take
             more care where the program is not convex. `thorough_minimum` sets it.
+        cautious: Whether a thorough solve takes short steps, and none that cross a new constraint.
         wanted: Whether the result is used. If not, no step is taken, so that a batch need not wait.
     """
     program, start, box, multipliers = frozen((program, start, box, multipliers))
@@ -73,8 +72,9 @@ def sqp(
         is_equality=np.arange(n_constraints) >= n_constraints - n_equalities,
         priorities=priorities,
         max_steps=max_steps,
-        longest_step=longest_step,
+        leave_saddles=leave_saddles or thorough,
         is_thorough=thorough,
+        is_cautious=cautious,
     )
     initial = _initial_iterate(setup, multipliers, wanted)
     end = lax.while_loop(
@@ -128,7 +128,8 @@ def _advance(setup: Setup, old: Iterate) -> Iterate:
 def _step_from(setup: Setup, old: Iterate, trial: Trial, acceptance: Acceptance) -> Iterate:
     """The iterate at an accepted trial, with the next step."""
     scaling = scaling_at(trial, old.sizes)
-    hessian = definite_hessian(trial, old.step.active, scaling, setup.is_thorough)
+    active = reached_rows(setup, old, trial) if setup.is_thorough else old.step.active
+    hessian = definite_hessian(trial, active, scaling, setup.is_thorough)
     subproblem = solve_subproblem(
         setup, trial, scaling, hessian, was_active=old.step.active, wanted=acceptance.is_accepted
     )
@@ -136,6 +137,9 @@ def _step_from(setup: Setup, old: Iterate, trial: Trial, acceptance: Acceptance)
     step, perturbations, evidence = subproblem.step, old.perturbations, old.evidence
     if evidence is None:
         converged = has_converged(setup, old, trial, subproblem, is_optimal=None)
+        if setup.leave_saddles:
+            step, perturbations = perturb_if_doubtful(old, trial, subproblem, converged)
+            converged &= ~perturbations.is_pending
     else:
         # A negligible step is still taken, and the verdict is on the point that it leads to.
         verdict = check(setup, old, trial, step)

@@ -75,6 +75,8 @@ def new_search(
     if setup.is_thorough:  # From a cold start, the first multipliers may be off by many decades.
         still_too_high = jnp.maximum(last.penalties / _FAR_TOO_HIGH, _FAR_TOO_HIGH * needed)
         halfway = jnp.minimum(halfway, still_too_high)
+        # Without a penalty, a step may cross a constraint that its linearisation did not foresee.
+        halfway = jnp.where(setup.is_cautious & (needed == 0), subproblem.caps, halfway)
     penalties = jnp.minimum(jnp.maximum(needed, halfway), subproblem.caps)
 
     predicted_constraints = trial.constraints + subproblem.constraint_changes

@@ -23,7 +23,7 @@ from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, frozen
 from jrto.kernels._types import Count, Flag, Vector
 
-from ._iteration import LONGEST_STEP, sqp
+from ._iteration import sqp
 from ._minimum import Minimum, blank_minimum
 from ._verdict import no_evidence
 
@@ -31,7 +31,7 @@ _ORDINARY, _RESTORING, _CAUTIOUS, _RETREATING, _FINISHED = range(5)
 
 _STEPS_PER_ROUND = 100  # Most solves need far fewer. One that does not has often left its scales.
 _DEARER = Tolerance(-0.4)  # The factor on the price of a violation, while restoring.
-_CAUTIOUS_STEP = 0.1  # In units of the scale.
+_ROOM_TO_GROW = 100  # A variable that has outgrown the scale of its start may have far to go.
 
 
 class _Search(NamedTuple):
@@ -56,7 +56,7 @@ def thorough_minimum(
         stage = search.stage
         steps = jnp.maximum(_STEPS_PER_ROUND, search.evaluations)  # Slow solves get longer rounds.
         steps = jnp.minimum(steps, max_steps - search.evaluations)
-        scale = jnp.where(search.evaluations == 0, box.scale, _fresh_scale(box, search.x))
+        scale = jnp.where(search.evaluations == 0, box.scale, _fresh_scale(box, search))
         found = sqp(
             program,
             search.x,
@@ -65,8 +65,8 @@ def thorough_minimum(
             n_equalities=n_equalities,
             priorities=jnp.where(stage == _RESTORING, _DEARER.of(start), 1),
             max_steps=jnp.where(stage == _RETREATING, 1, steps),
-            longest_step=jnp.where(stage == _CAUTIOUS, _CAUTIOUS_STEP, LONGEST_STEP),
             thorough=True,
+            cautious=stage == _CAUTIOUS,
         )
         return _after_round(search, found, max_steps)
 
@@ -83,9 +83,12 @@ def thorough_minimum(
     return end.result._replace(iterations=end.evaluations)
 
 
-def _fresh_scale(box: Box, x: Vector) -> Vector:
+def _fresh_scale(box: Box, search: _Search) -> Vector:
     """The scale, brought nearer to the size of the point, though not beyond the range."""
-    size = jnp.maximum(tolerance_scale(box.scale, jnp.abs(x)), jnp.abs(x))
+    extent = jnp.abs(search.x)
+    size = jnp.maximum(tolerance_scale(box.scale, extent), extent)
+    may_grow_on = (extent > box.scale) & (search.stage == _ORDINARY)
+    size = jnp.where(may_grow_on, _ROOM_TO_GROW * extent, size)
     return jnp.minimum(size, jnp.maximum(box.upper - box.lower, box.scale))
 
 

@@ -25,9 +25,10 @@ class Setup(NamedTuple):
     n_equalities: int
     is_equality: Bool[np.ndarray, " constraints"]
     priorities: Vector | float
-    longest_step: Scalar | float
     max_steps: Count | int
+    leave_saddles: bool
     is_thorough: bool
+    is_cautious: Flag | bool
 
 
 class Step(NamedTuple):

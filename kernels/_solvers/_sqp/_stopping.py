@@ -3,7 +3,8 @@
 The QP's step is zero exactly where the optimality conditions of the (elastic) program hold. So a
 solve ends when the step is negligible. But a Hessian that is too large gives short steps anywhere,
 and this one was built with the multipliers and the active rows of the point before. A short step
-therefore counts only if the new multipliers and active rows bear those out.
+therefore counts only if the new multipliers and active rows bear those out. Steps are short near a
+singularity too, so it must also be short by the local lengths.
 """
 
 import jax.numpy as jnp
@@ -51,15 +52,22 @@ def _is_locally_short(setup: Setup, old: Iterate, trial: Trial, step: Step) -> F
     """Whether the step is short even if a singularity is near: see `_lengths`."""
     share, rounding = _LOCALLY_SHORT.of(trial.x), _ROUNDING.of(trial.x)
     distances, lengths = jnp.abs(step.direction), trial.lengths
-    is_short = distances <= share * lengths.along(step.direction) + rounding * lengths.to_zero
+    # This is `lengths.along`, as three comparisons, which native kernels run faster.
+    slack = rounding * lengths.to_zero
+    is_short_upward = step.direction <= share * lengths.to_lower + slack
+    is_short_downward = -step.direction <= share * lengths.to_upper + slack
+    is_short = is_short_upward & is_short_downward & (distances <= share * lengths.longest)
+    if trial.x.size == 1:  # No other variable's rounding can keep this one moving.
+        return is_short[0]
 
     # No singularity is near if the step hardly changes the slope.
     slope_changes = jnp.abs(jnp.diagonal(trial.hessian)) * distances
     small_changes = share * jnp.abs(trial.cost_gradient) + rounding * jnp.abs(trial.cost)
-    # But the Hessian lacks the curvature of any constraint that had no multiplier.
+    # But the Hessian lacks the curvature of any constraint whose multiplier was far too small.
     m = setup.n_constraints
-    has_new_row = any_of((step.multipliers[:m] != 0) & (old.step.multipliers[:m] == 0))
-    return all_of(is_short | ((slope_changes <= small_changes) & ~has_new_row))
+    expected = _MAX_MULTIPLIER_CHANGE * jnp.abs(old.step.multipliers[:m])
+    lacks_curvature = any_of(jnp.abs(step.multipliers[:m]) > expected)
+    return all_of(is_short | ((slope_changes <= small_changes) & ~lacks_curvature))
 
 
 def _step_is_negligible(setup: Setup, old: Iterate, trial: Trial, step: Step) -> Flag:
@@ -104,7 +112,7 @@ def _hessian_is_reliable(setup: Setup, old: Iterate, trial: Trial, subproblem: S
         cost_slope = max_norm(trial.cost_gradient) / scaling.cost_size
         plausible_size = new_size + cost_slope + machine_epsilon(trial.x)
         is_reliable &= old_size <= _LARGE_MULTIPLIER * plausible_size
-    if setup.is_thorough:
+    if setup.leave_saddles:
         # With multipliers that were too small, it may miss the constraints' negative curvature.
         is_reliable &= new_weight < _MAX_MULTIPLIER_CHANGE * old_weight
     return is_reliable

@@ -29,6 +29,10 @@ from ._trial import Trial
 _MULTIPLIER_CAP = Tolerance(-0.4)
 # A row may be missed by as much as it changes when the point is rounded by this share.
 _POINT_ROUNDING = Tolerance(0.85)
+# Keeps a step finite where there is neither a bound nor curvature. It is in units of the scale, or
+# of the point's own size if that is larger.
+_LONGEST_STEP = 10.0
+_CAUTIOUS_STEP = 0.1  # Likewise, once a long step has led astray.
 _STEEP = 1e4  # Ordinary variables differ in curvature by up to this factor.
 _PLAUSIBLE_MULTIPLIER = 3  # Times its estimate. The margin leaves those near a solution untouched.
 
@@ -115,7 +119,8 @@ def _solve_elastic(
 ) -> ActiveSetSolution:
     """The QP's solution, with one signed multiplier for each row."""
     lengths = trial.lengths
-    longest_step = setup.longest_step * jnp.maximum(lengths.to_zero, 1)
+    reach = jnp.where(setup.is_cautious, _CAUTIOUS_STEP, _LONGEST_STEP)
+    longest_step = reach * jnp.maximum(lengths.to_zero, 1)
     # A steep variable must feel its bound, however short its step.
     magnitudes = jnp.maximum(lengths.to_zero, jnp.minimum(_STEEP * hessian.gentleness, 1))
     solution = solve_boxed(

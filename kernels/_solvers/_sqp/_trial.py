@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jrto.kernels._derivatives._implicit import Function
-from jrto.kernels._linalg._small import all_finite
+from jrto.kernels._linalg._small import all_finite, max_norm
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._types import Flag, Mask, Matrix, Scalar, Vector
 
@@ -72,6 +72,16 @@ def evaluate_trial(setup: Setup, old: Iterate) -> Trial:
         is_finite=all_finite(values, jacobian, hessian),
         is_first=old.evaluations == 0,
     )
+
+
+def reached_rows(setup: Setup, old: Iterate, trial: Trial) -> Mask:
+    """The last QP's active rows, but for those that a shortened step fell short of."""
+    length, lengths = old.search.length, trial.lengths
+    distance = length * max_norm(old.step.direction)
+    is_near = -trial.constraints <= distance * max_norm(trial.constraint_gradients)
+    is_near_bound = jnp.minimum(lengths.to_lower, lengths.to_upper) <= distance
+    is_reached = jnp.append(setup.is_equality | is_near, is_near_bound)
+    return old.step.active & (is_reached | (length == 1))
 
 
 def _derivatives(

@@ -8,7 +8,8 @@ over local lengths, so that neither a steep start nor a wide range can inflate t
 - A constraint's value counts beside its change over the local lengths.
 
 A singularity that lies at no bound escapes those lengths. But Newton's steps grow as they leave
-one, while they shrink toward a solution. So no variable's steps may be growing.
+one, while they shrink toward a solution. So no variable's steps may be growing, or still be
+taking it away from zero.
 """
 
 from typing import NamedTuple
@@ -25,12 +26,15 @@ from ._trial import Trial
 
 # Newton's method ends far below this, unless the program's own rounding is large.
 _RESIDUAL = Tolerance(0.4)
-# A point refutes that the program is infeasible only if its violations are mere rounding.
-_SURELY_FEASIBLE = Tolerance(0.8)
+# A point refutes that the program is infeasible only if its violations are negligible.
+_SURELY_FEASIBLE = Tolerance(0.45)
 # No size is below this share of the largest. A residual that passes beside it is mere rounding.
 _LEAST_SHARE = Tolerance(0.4)
 # Toward the minimum of x¹⁰, each step is 0.9 of the last. Down the slope of eˣ, it is the same.
 _SHRINKING = 0.95
+_COMPARABLE = Tolerance(0.25)  # Of two comparable sizes, neither is below this share of the other.
+_CHANGE_PER_PULL = 10  # About what an ordinary constraint's curvature adds.
+_LEAST_CHANGE = Tolerance(0.55)  # A slope that passes beside this share is a few roundings.
 _POINT_ROUNDING = Tolerance(0.85)  # A step of this share of the point hardly changes it.
 
 
@@ -69,8 +73,9 @@ def check(setup: Setup, old: Iterate, trial: Trial, step: Step) -> Verdict:
     last_direction = old.step.direction
     keeps_growing = step.direction * jnp.sign(last_direction) > _SHRINKING * jnp.abs(last_direction)
     is_rounding = jnp.abs(step.direction) <= _POINT_ROUNDING.of(scale) * trial.lengths.to_zero
-    is_at_rest = all_of(is_cancelled | is_rounding | ~keeps_growing)
     tolerance = _RESIDUAL.of(scale)
+    leaves_zero = step.direction * jnp.sign(trial.x) > tolerance * trial.lengths.to_zero
+    is_at_rest = all_of(is_cancelled | is_rounding | ~(keeps_growing | leaves_zero))
     is_stationary = is_at_rest & (stationarity <= tolerance) & (complementarity <= tolerance)
     return Verdict(
         residuals=jnp.stack([stationarity, feasibility, complementarity]),
@@ -102,10 +107,29 @@ def _stationarity(setup: Setup, trial: Trial, step: Step, longest: Vector) -> tu
     nearest = jnp.minimum(trial.lengths.nearest, lengths)
     cost_changes = (terms + jnp.abs(jnp.diagonal(trial.hessian)) * nearest) * nearest
     cost_size = jnp.maximum(jnp.abs(trial.cost), max_norm(cost_changes))
-    sizes = terms + _LEAST_SHARE.of(terms) * cost_size / jnp.maximum(longest, 1)
+    # Without a range, the scale may be that of a tiny start, over which any slope gains nothing.
+    width = trial.lengths.to_lower + trial.lengths.to_upper
+    reach = jnp.maximum(jnp.minimum(width, 1 / setup.box.scale), jnp.maximum(longest, 1))
+    sizes = terms + _LEAST_SHARE.of(terms) * cost_size / reach
 
+    changes = _trusted_changes(trial, weights, changes, lengths)
     shares = divide(jnp.abs(slopes), jnp.maximum(sizes, changes))
     return max_norm(shares), jnp.abs(slopes) <= _RESIDUAL.of(sizes) * sizes
+
+
+def _trusted_changes(trial: Trial, weights: Vector, changes: Vector, lengths: Vector) -> Vector:
+    """The changes of the slopes, without what a multiplier that grows for ever may have added.
+
+    It does so where its constraint's gradient vanishes. Its pull, the multiplier times that
+    gradient, then stays comparable with the cost, while its curvature would excuse any slope.
+    """
+    pulls = vecmat(weights[1:], trial.constraint_gradients)
+    pull = max_norm(pulls * lengths)
+    cost, share = jnp.abs(trial.cost), _COMPARABLE.of(pull)
+    is_comparable = (pull > share * cost) & (cost > share * pull)
+    for_rounding = _LEAST_CHANGE.of(pull) * changes
+    limited = jnp.clip(_CHANGE_PER_PULL * max_norm(pulls), for_rounding, changes)
+    return jnp.where(is_comparable, limited, changes)
 
 
 def _gaps(setup: Setup, trial: Trial, step: Step, longest: Vector) -> tuple[Scalar, Scalar]:
