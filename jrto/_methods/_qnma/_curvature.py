@@ -85,7 +85,7 @@ def learn_curvature(
 
     `corrected` matches the plant at the base, and `expansion` holds its derivatives there.
     """
-    units = balanced_units(expansion)
+    units = balanced_units(expansion, last.modifiers, context.u / context.box.scale)
     unit_squares = outer(units, units)[None]
     expansion = in_units(expansion, units)
     modifiers = last.modifiers * unit_squares

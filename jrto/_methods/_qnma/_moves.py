@@ -57,8 +57,10 @@ def choose_move(
     is_feasible = all_of((base.values[1:] <= 0) & ~is_equality)
     retreats = solution.infeasible & fallback.exists & ~is_feasible
     leap_target, is_leaping = _leap(box, review, solution.u)
-    leaps = any_of(is_leaping) & ~retreats
-    target = jnp.where(retreats, fallback.u, leap_target)
+    # A leap has no back-off, so it must not risk a constraint that is met and nearly reached.
+    is_limited = is_feasible & any_of(solution.multipliers[: is_equality.size] != 0)
+    leaps = any_of(is_leaping) & ~retreats & ~is_limited
+    target = jnp.where(retreats, fallback.u, jnp.where(leaps, leap_target, solution.u))
 
     distance = max_norm((target - base.u) / box.scale)
     radius = jnp.where(leaps, jnp.maximum(radius, distance), radius)
