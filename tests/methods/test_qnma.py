@@ -138,19 +138,20 @@ def test_a_move_that_made_the_plant_worse_is_undone_and_never_ends_the_run():
         assert distances[1] <= distances[0] / 2 + 1e-12
 
 
-def test_a_plant_that_changes_for_the_worse_is_followed():
+def test_the_gradient_is_followed_to_zero_though_the_plant_worsens_or_the_jacobian_is_biased():
     problem = jrto.Problem(lambda x: (x - 1) ** 2, lambda x, y: y[0], lower=0, upper=5)
 
     def last_input(change):
         def step(state, k):
             has_changed = k >= change["at"]
             error = state.u - jnp.where(has_changed, 3.0, 2.0)
-            y = 2 * error**2 + has_changed * change["by"]
-            return jrto.QNMA().step(problem, state, y, 4 * error[None])[0], None
+            y = 2 * error**2 + has_changed * change["by"] + k * change["drift"]
+            return jrto.QNMA().step(problem, state, y, 4 * error[None] + change["bias"])[0], None
 
-        return jax.lax.scan(step, jrto.QNMA().init(problem, 4.5), jnp.arange(40))[0].u
+        return jax.lax.scan(step, jrto.QNMA().init(problem, 4.5), jnp.arange(40))[0].u + change["bias"] / 4
 
-    close(jrto.sweep(last_input, jrto.grid(at=[1, 2, 3, 15], by=[0.0, 0.1, 3.0, 100.0])), 3, 1e-6)
+    changes = jrto.grid(at=[1, 2, 3, 15], by=[0.0, 0.1, 3.0, 100.0], drift=[0.0, 0.01], bias=[0.0, 0.3])
+    close(jrto.sweep(last_input, changes), 3, 1e-6)
 
 
 def test_a_steep_region_is_left_and_forgotten():

@@ -8,8 +8,9 @@ A move that raised the plant's merit is undone: the next target is sought from t
 the last input that was accepted. That needs no experiment, since the base's measurement is kept,
 and the refused input still teaches its curvature.
 
-A plant may change between two measurements, and the base's merit may then be out of reach for good.
-So a rise counts against a move only if the slopes at its ends can account for it.
+Values and gradients may contradict each other, as when the plant changes between two measurements,
+or a Jacobian is biased. The base's merit may then be out of reach for good. So over a short move,
+a change of value that the change of slope cannot account for is not held against the move.
 """
 
 from typing import NamedTuple
@@ -19,12 +20,12 @@ from jaxtyping import Array, Bool
 
 from jrto._loop._step import StepContext
 from jrto._problem._types import Criteria, Inputs, LimitMultipliers, Multipliers
-from jrto.kernels._linalg._small import all_of, divide, dot, matvec
+from jrto.kernels._linalg._small import all_of, divide, dot, matvec, max_norm
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, frozen
 from jrto.kernels._types import Flag, Scalar
 
-from ._readings import Reading, applied_reading
+from ._readings import Reading, applied_reading, bias_effects
 
 # The merit is least at the optimum only if a violation costs more than its multiplier.
 _PRICE_MARGIN = 1.5
@@ -33,8 +34,10 @@ _PRICE_MARGIN = 1.5
 _LEAST_PRICE = 0.3
 _NOISE_DEVIATIONS = 2  # A shortfall within so many standard deviations is not the model's fault.
 _ROUNDING = Tolerance(0.8)  # Nor is one this small beside the values.
-# A convex merit rises by no more than its final slope. This leaves room for one that is not convex.
-_MOST_RISE_PER_SLOPE = 4
+# A convex function leaves its tangent by no more than its slope changes. This leaves room for one
+# that is not convex, over a move of up to that share of the range. A longer one may cross a hill.
+_MOST_EXCESS_PER_BEND = 4
+_SHORT_MOVE = 0.05
 
 
 class Forecast(NamedTuple):
@@ -72,9 +75,10 @@ class Review(NamedTuple):
     other: Reading  # Its other end.
     is_undone: Flag
     is_void: Flag  # As in `Forecast`.
+    is_contradictory: Flag  # Whether the values and the gradients disagree.
     forecast_decrease: Scalar
     actual_decrease: Scalar
-    error: Scalar  # By how much noise and rounding may have falsified one reading's merit.
+    error: Scalar  # By how much noise, bias and rounding may have falsified one reading's merit.
 
 
 def review_move(context: StepContext, start: Reading, forecast: Forecast) -> Review:
@@ -94,21 +98,26 @@ def review_move(context: StepContext, start: Reading, forecast: Forecast) -> Rev
     forecast_decrease = merit_before - merit(forecast.expected)
     actual_decrease = merit_before - merit(end.values)
     errors = _NOISE_DEVIATIONS * end.value_noise + _ROUNDING.of(move) * jnp.abs(end.values)
+    errors += bias_effects(context, start, end)
     error = dot(jnp.append(1, prices), errors)
 
+    excesses = end.values - start.values - matvec(start.gradients, move)
+    bends = matvec(end.gradients - start.gradients, move)
+    explained = _MOST_EXCESS_PER_BEND * dot(weights, jnp.abs(bends)) + 2 * error
+    is_contradictory = (dot(weights, jnp.abs(excesses)) > explained) & (
+        max_norm(move) < _SHORT_MOVE
+    )
+
     # If a loss was forecast, only a greater loss counts. Both readings may err.
-    rise = jnp.minimum(forecast_decrease, 0) - actual_decrease - 2 * error
-    slopes = jnp.abs(matvec(end.gradients, move))
-    # Biased gradients lead a little uphill on their way to zero, which only the last slope tells.
-    if context.measured.errors is None:
-        slopes = jnp.maximum(slopes, jnp.abs(matvec(start.gradients, move)))
-    is_to_blame = (rise > 0) & (rise <= _MOST_RISE_PER_SLOPE * dot(weights, slopes))
-    is_undone = is_to_blame & forecast.can_undo & _still_applies(start, end, context)
+    is_worse = actual_decrease + 2 * error < jnp.minimum(forecast_decrease, 0)
+    can_undo = forecast.can_undo & _still_applies(start, end, context)
+    is_undone = is_worse & can_undo & ~is_contradictory
     return Review(
         base=choose(is_undone, start, end),
         other=choose(is_undone, end, start),
         is_undone=is_undone,
         is_void=forecast.is_void,
+        is_contradictory=is_contradictory,
         forecast_decrease=forecast_decrease,
         actual_decrease=actual_decrease,
         error=error,

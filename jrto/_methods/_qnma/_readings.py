@@ -9,6 +9,7 @@ from jrto._loop._step import StepContext
 from jrto._measuring._measurement import criteria_errors, plant_criteria
 from jrto._problem._problem import Problem, point
 from jrto._problem._types import Criteria, CriteriaJacobian, Inputs, OutputJacobian, Outputs, Point
+from jrto.kernels._linalg._small import norm
 
 
 class Reading(NamedTuple):
@@ -62,6 +63,17 @@ def applied_reading(context: StepContext) -> Reading:
         value_noise=value_noise,
         gradient_noise=gradient_noise * free_scale[None, :],
     )
+
+
+def bias_effects(context: StepContext, start: Reading, end: Reading) -> Criteria:
+    """About how far biased gradients misjudge the change of each criterion between two readings.
+
+    A probe of length h biases a slope by about h times its curvature.
+    """
+    errors = context.measured.errors
+    if errors is None:
+        return jnp.zeros_like(end.values)
+    return errors.bias * norm(end.gradients - start.gradients)
 
 
 def context_at(reading: Reading, context: StepContext) -> StepContext:

@@ -31,6 +31,7 @@ from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Mask
 
 from ._acceptance import Review
+from ._readings import bias_effects
 
 # The cubic term comes from differences of values, which rounding spoils over a shorter move.
 _SHORTEST_CUBIC = Tolerance(0.2)
@@ -85,7 +86,8 @@ def measure_secants(
     value_misses = jnp.where(has_kink, excesses - matvec(expansion_changes, move) / 2, value_misses)
 
     bends = matvec(changes, move)
-    evenness = _evenness(review, excesses, bends, slope_noise=noise * norm(move))
+    slope_noise = noise * norm(move) + bias_effects(context, base, other)
+    evenness = _evenness(review, excesses, bends, slope_noise)
     if context.measured.errors is None:
         misses += _cubic_terms(misses, value_misses, move, evenness)
 

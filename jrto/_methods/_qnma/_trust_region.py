@@ -28,8 +28,11 @@ def next_radius(radius: Scalar, review: Review, box: Box) -> Scalar:
     # If a loss was forecast, only a greater loss is poor.
     least_decrease = jnp.minimum(_POOR_SHARE * forecast_decrease, forecast_decrease)
     fell_short = actual_decrease + review.error < least_decrease
-    was_poor = review.is_undone | (~review.is_void & (move_length > 0) & fell_short)
-    was_good = ~review.is_void & (actual_decrease >= _GOOD_SHARE * forecast_decrease)
+    is_judged = ~review.is_void & ~review.is_contradictory
+    was_poor = review.is_undone | (is_judged & (move_length > 0) & fell_short)
+    came_true = is_judged & (actual_decrease >= _GOOD_SHARE * forecast_decrease)
+    # Contradictory values must not keep the radius small for good.
+    was_good = came_true | review.is_contradictory
 
     shrunk = jnp.maximum(move_length / 2, _SMALLEST_RADIUS.of(radius))
     grown = jnp.maximum(radius, 2 * move_length)
