@@ -45,7 +45,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.hock_schittkowski", description=__doc__)
     parser.add_argument("problems", nargs="*", help="such as HS71; by default all")
     parser.add_argument("--seed", type=int, default=0, help="of the random starts")
-    parser.add_argument("--starts", type=int, default=20, help="for each problem, with the published one")
+    parser.add_argument("--starts", type=int, default=12, help="for each problem, with the published one")
     options = parser.parse_args()
     if unknown := set(options.problems) - set(catalogue()):
         parser.error(f"unknown problems {sorted(unknown)}")

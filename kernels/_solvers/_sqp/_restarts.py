@@ -7,6 +7,7 @@ So a failure is not final until these *stages* have been tried:
     ordinary    from the start
     restoring   from where that ended, with violations so dear that the cost hardly counts
     cautious    in short steps, from the last feasible point, or else from the start
+    opposite    from the other side of the start, if no point so far was feasible
     retreating  to the last feasible point, if there is one: such a program is not infeasible
 """
 
@@ -27,7 +28,7 @@ from ._iteration import sqp
 from ._minimum import Minimum, blank_minimum
 from ._verdict import no_evidence
 
-_ORDINARY, _RESTORING, _CAUTIOUS, _RETREATING, _FINISHED = range(5)
+_ORDINARY, _RESTORING, _CAUTIOUS, _OPPOSITE, _RETREATING, _FINISHED = range(6)
 
 _STEPS_PER_ROUND = 100  # Most solves need far fewer. One that does not has often left its scales.
 _DEARER = Tolerance(-0.4)  # The factor on the price of a violation, while restoring.
@@ -68,7 +69,7 @@ def thorough_minimum(
             thorough=True,
             cautious=stage == _CAUTIOUS,
         )
-        return _after_round(search, found, max_steps)
+        return _after_round(search, found, box, max_steps)
 
     first = _Search(
         stage=jnp.int32(_ORDINARY),
@@ -92,36 +93,49 @@ def _fresh_scale(box: Box, search: _Search) -> Vector:
     return jnp.minimum(size, jnp.maximum(box.upper - box.lower, box.scale))
 
 
-def _after_round(old: _Search, found: Minimum, max_steps: Count | int) -> _Search:
+def _after_round(old: _Search, found: Minimum, box: Box, max_steps: Count | int) -> _Search:
     assert found.evidence is not None
     evaluations = old.evaluations + found.iterations
     fallback = jnp.where(found.evidence.was_feasible, found.evidence.last_feasible, old.fallback)
     was_feasible = old.was_feasible | found.evidence.was_feasible
+    is_exhausted = evaluations >= max_steps
+    result = _result(old, found, was_feasible, is_exhausted)
 
-    is_retreat = old.stage == _RETREATING
-    has_converged = found.status == Status.CONVERGED
     # A round that creeps toward a least violation must leave some steps for the other stages.
     meets_rows = ~any_of(found.violated)
-    may_go_on = meets_rows | (old.evaluations == 0) | (old.stage == _CAUTIOUS)
-    goes_on = (found.status == Status.MAX_STEPS) & may_go_on & ~is_retreat
-    stage = jnp.where(goes_on, old.stage, old.stage + 1)
-    is_exhausted = evaluations >= max_steps
-    is_finished = has_converged | is_exhausted | ((stage == _RETREATING) & ~was_feasible)
+    may_go_on = (meets_rows | (old.evaluations == 0)) & (old.stage != _RETREATING)
+    goes_on = (found.status == Status.MAX_STEPS) & may_go_on
+    stage = jnp.where(goes_on, old.stage, _next_stage(old.stage, was_feasible))
+    is_finished = (found.status == Status.CONVERGED) | is_exhausted
 
-    failure = first_status((is_exhausted, Status.MAX_STEPS), otherwise=Status.SOLVER_FAILED)
-    is_refuted = was_feasible & (found.status == Status.INFEASIBLE)
-    status = first_status(
-        (is_retreat, old.result.status), (is_refuted, failure), otherwise=found.status
-    )
-    # The first point of least violation stands until a feasible one is found.
-    old_stands = (old.result.status == Status.INFEASIBLE) & ~was_feasible & ~has_converged
-    keeps_multipliers = goes_on & meets_rows
+    mirrored = jnp.clip(2 * fallback - result.x, box.lower, box.upper)
+    fresh_start = jnp.where(stage == _OPPOSITE, mirrored, fallback)
+    multipliers = found.multipliers[: old.multipliers.size]
     return _Search(
         stage=jnp.where(is_finished, _FINISHED, stage),
-        x=jnp.where(goes_on | (stage == _RESTORING), found.x, fallback),
-        multipliers=jnp.where(keeps_multipliers, found.multipliers[: old.multipliers.size], 0),
+        x=jnp.where(goes_on | (stage == _RESTORING), found.x, fresh_start),
+        multipliers=jnp.where(goes_on & meets_rows, multipliers, 0),
         fallback=fallback,
         was_feasible=was_feasible,
-        result=choose(old_stands, old.result, found._replace(status=status)),
+        result=result,
         evaluations=evaluations,
     )
+
+
+def _next_stage(stage: Count, was_feasible: Flag) -> Count:
+    needless = jnp.where(was_feasible, _OPPOSITE, _RETREATING)
+    return jnp.where(stage + 1 == needless, stage + 2, stage + 1)
+
+
+def _result(old: _Search, found: Minimum, was_feasible: Flag, is_exhausted: Flag) -> Minimum:
+    """What to return if no further round is made."""
+    failure = first_status((is_exhausted, Status.MAX_STEPS), otherwise=Status.SOLVER_FAILED)
+    status = first_status(
+        (old.stage == _RETREATING, old.result.status),
+        (was_feasible & (found.status == Status.INFEASIBLE), failure),
+        otherwise=found.status,
+    )
+    # Only a feasible point replaces the first one of least violation, or justifies a far start.
+    needs_feasible = (old.result.status == Status.INFEASIBLE) | (old.stage == _OPPOSITE)
+    old_stands = needs_feasible & ~was_feasible & (found.status != Status.CONVERGED)
+    return choose(old_stands, old.result, found._replace(status=status))

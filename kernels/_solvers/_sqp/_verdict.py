@@ -33,7 +33,6 @@ _LEAST_SHARE = Tolerance(0.4)
 # Toward the minimum of x¹⁰, each step is 0.9 of the last. Down the slope of eˣ, it is the same.
 _SHRINKING = 0.95
 _COMPARABLE = Tolerance(0.25)  # Of two comparable sizes, neither is below this share of the other.
-_CHANGE_PER_PULL = 10  # About what an ordinary constraint's curvature adds.
 _LEAST_CHANGE = Tolerance(0.55)  # A slope that passes beside this share is a few roundings.
 _POINT_ROUNDING = Tolerance(0.85)  # A step of this share of the point hardly changes it.
 
@@ -128,7 +127,7 @@ def _trusted_changes(trial: Trial, weights: Vector, changes: Vector, lengths: Ve
     cost, share = jnp.abs(trial.cost), _COMPARABLE.of(pull)
     is_comparable = (pull > share * cost) & (cost > share * pull)
     for_rounding = _LEAST_CHANGE.of(pull) * changes
-    limited = jnp.clip(_CHANGE_PER_PULL * max_norm(pulls), for_rounding, changes)
+    limited = jnp.clip(max_norm(pulls), for_rounding, changes)
     return jnp.where(is_comparable, limited, changes)
 
 

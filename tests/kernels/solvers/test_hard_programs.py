@@ -114,3 +114,11 @@ def test_a_feasible_start_is_never_called_infeasible():
     found = jrto.sweep(solve, np.linspace(-0.8, 0.8, 17)[:, None])
     assert (found.status == Status.CONVERGED).all()
     close(found.x, np.sqrt(np.log(2)))
+
+
+def test_a_local_minimum_of_the_violation_is_not_the_end():
+    """x³ − 3x + 3 has its only root near −2.1, and a positive minimum at 1."""
+    solve = lambda start: solve_nlp(jnp.sum, start, lower=[-3], upper=[3], equalities=lambda x: x**3 - 3 * x + 3)
+    found = jrto.sweep(solve, np.array([[-0.5], [-0.2]]))
+    assert (found.status == Status.CONVERGED).all()
+    close(found.x, np.roots([1, 0, -3, 3]).real.min())
