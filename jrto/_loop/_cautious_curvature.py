@@ -33,8 +33,8 @@ _LEAST_SHARE_OF_ERROR = 0.05  # What is still allowed where the fitted curvature
 # Beside the typical curvature. A model with less is straight, and says nothing of the plant.
 _STRAIGHT_MODEL = Tolerance(0.95)
 _SHARE_WITHOUT_MODEL = 0.3  # Of the typical curvature, which is then expected in its place.
-# Where the gradient errs by far less than this share of the terms that cancel in it, a plant with
-# no curvature is level, and the input is as good as any other.
+# A plant may be level along an edge, or at the bottom of x⁴. If its gradient is known to far less
+# than this share of its other sizes, the input is as good as any other there.
 _LEVEL = Tolerance(0.3)
 
 
@@ -51,7 +51,9 @@ def cautious_curvature(fit: GradientFit, view: LocalView, projection: Matrix) ->
     typical = fit.typical_curvature
     is_straight = modelled <= _STRAIGHT_MODEL.of(modelled) * typical
     expected = jnp.where(is_straight, _SHARE_WITHOUT_MODEL * typical, modelled.clip(max=typical))
-    level = _LEVEL.of(modelled) * matvec(axes**2, view.terms)
+    # A steep start inflates the first of these sizes, and an offset the second.
+    cost_size = jnp.minimum(fit.largest_curvature, jnp.abs(view.cost))
+    level = _LEVEL.of(modelled) * (cost_size + matvec(axes**2, view.terms))
     expected = jnp.maximum(expected, level)
 
     # Along each row of `basis`, and of `directions`, a curvature of 1 is expected.

@@ -56,6 +56,7 @@ class GradientFit(NamedTuple):
     gradient: Inputs
     gradient_errors: Inputs  # Standard deviations.
     hessian: Matrix
+    largest_curvature: Scalar  # That any move has clearly shown, however far away.
     typical_curvature: Scalar  # Zero while nothing shows one.
     # Along a unit vector v, the curvature has the standard deviation spread·√(vᵀ·ignorance·v).
     spread: Scalar
@@ -72,7 +73,10 @@ def fit_gradient(
     changes = jnp.where(counts[:, None] > 0, samples.gradients - samples.gradients[-1:], 0)
     change_sizes = norm(jnp.where(is_free[None], changes, 0))
     distances = jnp.where(counts > 0, norm(moves), 0)
-    typical, spread = _curvature_sizes(change_sizes, errors, distances, n_free, model_curvature)
+    shown, allowed = _curvature_bounds(change_sizes, errors, distances, n_free)
+    most = jnp.maximum(shown, model_curvature)
+    typical = jnp.minimum(most, allowed)
+    spread = jnp.minimum(most, _WIDEST_PRIOR * typical)
 
     # From here on the gradients are in units of the spread, in which the prior of H has variance 1.
     unit = jnp.where(spread > 0, spread, 1)
@@ -89,24 +93,24 @@ def fit_gradient(
         gradient=samples.gradients[-1] + spread * line.intercept,
         gradient_errors=jnp.where(spread > 0, fitted_errors, samples.errors[-1]),
         hessian=_symmetric_hessian(spread * line.slopes, line.ignorance, typical),
+        largest_curvature=shown,
         typical_curvature=typical,
         spread=spread * line.excess_scatter,
         ignorance=line.ignorance,
     )
 
 
-def _curvature_sizes(
-    change_sizes: Vector, errors: Vector, distances: Vector, n_free: Scalar, model_curvature: Scalar
+def _curvature_bounds(
+    change_sizes: Vector, errors: Vector, distances: Vector, n_free: Scalar
 ) -> tuple[Scalar, Scalar]:
-    """The typical curvature, and how large one may be in a direction that no move has taken."""
+    """The most curvature that any move has shown, and the least that any move still allows."""
     change_errors = jnp.hypot(errors, errors[-1])
     # The noise alone makes a change of about √n standard deviations.
     clear_changes = change_sizes - (_CLEAR_CHANGE + jnp.sqrt(n_free) - 1) * change_errors
-    shown = jnp.maximum(largest(divide(clear_changes, distances)), model_curvature)
+    shown = largest(divide(clear_changes, distances))
     possible_changes = change_sizes + _POSSIBLE_CHANGE * change_errors
     allowed = jnp.where(distances > 0, divide(possible_changes, distances), jnp.inf)
-    typical = jnp.minimum(shown, smallest(allowed))
-    return typical, jnp.minimum(shown, _WIDEST_PRIOR * typical)
+    return shown, smallest(allowed)
 
 
 class _Line(NamedTuple):

@@ -50,6 +50,7 @@ class Bounds(NamedTuple):
 
 class LocalView(NamedTuple):
     weights: Criteria  # Of each criterion in the Lagrangian.
+    cost: Scalar
     value_error: Scalar  # The Lagrangian's standard deviation.
     gradient: Inputs  # The Lagrangian's.
     gradient_errors: Inputs
@@ -89,6 +90,7 @@ def local_view(problem: Problem, measured: Measurement, candidate: Candidate) ->
     finite_hessians = jnp.where(jnp.isfinite(hessians), hessians, 0)
     return LocalView(
         weights=weights,
+        cost=candidate.values[0],
         value_error=value_errors[0],
         gradient=vecmat(weights, gradients),
         gradient_errors=gradient_errors[0],
