@@ -91,7 +91,10 @@ def _is_stationary(fit: GradientFit, view: LocalView, balance: Balance, tol: Sca
     # Noise in an active limit shifts the method's input, and the gradient with it.
     shifts = norm(view.limits.onto_active * view.limits.errors[None])
     shifted = norm(fit.hessian) * norm(shifts)
-    noise = _NOISE_DEVIATIONS * (view.gradient_errors + shifted)
+    # So does noise in the other inputs' gradients, even where an input's own is exact.
+    free_errors = jnp.where(view.bounds.sides == 0, view.gradient_errors, 0)
+    mean_error = total(free_errors) / free_errors.size
+    noise = _NOISE_DEVIATIONS * (jnp.maximum(view.gradient_errors, mean_error) + shifted)
     # The fit has less noise, but a method without noise comes to rest by the measurement itself.
     measured = jnp.where(view.bounds.sides * view.gradient < 0, 0, view.gradient)
     remainders = jnp.abs(jnp.stack([balance.remainder, measured]))

@@ -44,6 +44,7 @@ _BIAS_ERROR = 0.5  # As a share of the bias, which is estimated from an uncertai
 # so short that a wide margin on their bias costs nothing, up to this share of the range.
 _SHORT_PROBE_MARGIN = 4
 _NEGLIGIBLE_SHIFT = Tolerance(0.3)
+_COUPLING_ERROR = 0.1  # Of a mixed second derivative, beside the spread of the curvatures.
 _STEP_MARGIN = 1.2  # The curvature and the limits' slopes change on the way to the optimum.
 # As a share of a local length. A longer step is no guide: beside log x, it only doubles x.
 _LONGEST_TRUSTED_STEP = 0.1
@@ -138,7 +139,10 @@ def _distance(fit: GradientFit, view: LocalView, balance: Balance) -> _Distance:
     # An error in a limit moves the optimum across it, and so along it too.
     coupling = matmul(compliance, matmul(fit.hessian, limits.onto_active))
     by_limits = norm((limits.onto_active - coupling) * limits.errors[None])
-    by_gradient = norm(compliance * fit.gradient_errors[None])
+    # How far along depends on curvatures that moves along the limits do not show.
+    move_across = norm(across) + norm(norm(limits.onto_active * limits.errors[None]))
+    gradient_errors = jnp.hypot(fit.gradient_errors, _COUPLING_ERROR * fit.spread * move_across)
+    by_gradient = norm(compliance * gradient_errors[None])
     noise = jnp.hypot(_LIMIT_DEVIATIONS * by_limits, _GRADIENT_DEVIATIONS * by_gradient)
     # A limit that seems inactive may yet be broken. If it clearly is, the step ignores too much.
     is_overlooked = ~limits.is_active & (limits.values > _LIMIT_DEVIATIONS * limits.errors)
