@@ -178,5 +178,5 @@ def _retry(setup: Setup, old: Iterate, refused: Trial) -> Iterate:
     failure = first_status((~refused.is_finite, Status.NONFINITE), otherwise=Status.SOLVER_FAILED)
     return old._replace(
         search=backtrack(setup, old, refused),
-        status=jnp.where(is_stuck(old, refused), failure, old.status),
+        status=jnp.where(is_stuck(setup, old, refused), failure, old.status),
     )

@@ -174,7 +174,8 @@ def _second_order_correction(setup: Setup, old: Iterate, refused: Trial) -> Vect
     return old.search.correction - vecmat(errors, old.step.sensitivity) / length**2
 
 
-def is_stuck(old: Iterate, refused: Trial) -> Flag:
+def is_stuck(setup: Setup, old: Iterate, refused: Trial) -> Flag:
     """Whether the search has come down to steps that no longer change the point."""
     distances = old.search.length * jnp.abs(old.step.direction)
-    return ~any_of(distances >= machine_epsilon(distances) * refused.lengths.longest)
+    lengths = refused.lengths.longest if setup.is_thorough or old.x.size > 1 else 1
+    return ~any_of(distances >= machine_epsilon(distances) * lengths)

@@ -56,7 +56,9 @@ def _is_locally_short(setup: Setup, old: Iterate, trial: Trial, step: Step) -> F
     slack = rounding * lengths.to_zero
     is_short_upward = step.direction <= share * lengths.to_lower + slack
     is_short_downward = -step.direction <= share * lengths.to_upper + slack
-    is_short = is_short_upward & is_short_downward & (distances <= share * lengths.longest)
+    is_short = is_short_upward & is_short_downward
+    if setup.is_thorough or trial.x.size > 1:  # In the smallest loop it would cost a tenth.
+        is_short &= distances <= share * lengths.longest
     if trial.x.size == 1:  # No other variable's rounding can keep this one moving.
         return is_short[0]
 
