@@ -10,7 +10,7 @@ import jrto
 from jrto.problems import load, random_benchmark, random_case
 
 NOISE, STEPS, BEST_PROFIT = 5e-4, 30, 208.827497
-PLANTS, PLANT_INPUTS, PLANT_NOISES = 300, (2, 4), (1e-4, 1e-3, 1e-2)
+PLANTS, PLANT_INPUTS, PLANT_NOISES = 300, (2, 4, 7), (1e-4, 1e-3, 1e-2)
 
 
 def one_run(method: jrto.Method, central: bool, key: Any) -> Any:

@@ -7,6 +7,7 @@ average the noisy gradients, as in stochastic approximation.
 A move aimed straight at a measured constraint would break it half of the time. With σ the standard
 deviation of its value and σⱼ those of its gradient, its forecast after a scaled move d has the
 standard deviation √(σ² + Σ σⱼ²dⱼ²). Twice that is added to the constraint, as its *margin*.
+With finite differences, σⱼ includes their bias, by the model's curvature.
 """
 
 from typing import NamedTuple
@@ -27,6 +28,8 @@ _MARGIN_DEVIATIONS = 2  # A forecast errs by more, to the unsafe side, once in 4
 # The margin of an exact value with a noisy gradient would be a cone. Its tip is rounded off over a
 # move of this length, since the solver needs second derivatives.
 _ROUNDED_TIP = 1e-3
+# A forward probe of length h biases a slope by h/2 times its curvature, where `Errors` allows 2h.
+_LIKELY_BIAS = 0.25
 
 
 class Margins(NamedTuple):
@@ -49,13 +52,16 @@ def noise_margins(
     deviations = _MARGIN_DEVIATIONS * caution.astype(base.value_noise.dtype)
     at_rest = deviations * jnp.maximum(base.value_noise, _ROUNDED_TIP * norm(base.gradient_noise))
 
+    curvatures = jnp.abs(jnp.diagonal(expansion.hessians, axis1=1, axis2=2))
+    slope_errors = base.gradient_noise + _LIKELY_BIAS * context.measured.errors.bias * curvatures
+
     # A band that the margins of its two sides would close is as good as an equality.
     narrowed = expansion._replace(values=expansion.values + at_rest)
     is_constraint = jnp.arange(at_rest.size - 1) < len(context.problem.names.constraints)
     has_margin = jnp.append(False, is_constraint & ~any_of(opposed_pairs(narrowed)))
     return Margins(
         at_rest=jnp.where(has_margin, at_rest, 0),
-        per_move=jnp.where(has_margin[:, None], deviations * base.gradient_noise, 0),
+        per_move=jnp.where(has_margin[:, None], deviations * slope_errors, 0),
     )
 
 
