@@ -33,6 +33,8 @@ _BACKTRACKING_FACTOR = 0.4  # What is left of a refused step.
 _CLOSE_TO_CONSTRAINT = 0.1
 # Rounding hides what a step this short gains, as the gain is of second order.
 _TINY_STEP = Tolerance(0.35)
+# Over a step this short, the slopes tell what it gains, even if the values carry errors.
+_SHORT_STEP = 1e-2
 # A correction this small would only lead to the same trial again.
 _ZERO_CORRECTION = Tolerance(0.75)
 
@@ -132,7 +134,7 @@ def _compare(setup: Setup, old: Iterate, trial: Trial) -> _Comparison:
 def _is_harmless(
     setup: Setup, old: Iterate, trial: Trial, comparison: _Comparison, distance: Scalar
 ) -> Flag:
-    """Whether the Maratos effect or rounding can explain that the merit function did not fall."""
+    """Whether the Maratos effect or errors in the values can explain a merit that did not fall."""
     multipliers = old.step.multipliers[: setup.n_constraints]
     constraint_changes = trial.constraints - old.values[1:]
     lagrangian_change = comparison.cost_change + dot(multipliers, constraint_changes)
@@ -142,7 +144,14 @@ def _is_harmless(
     small_violations = _CLOSE_TO_CONSTRAINT * distance * slopes
     stays_close = all_of(comparison.violations <= small_violations)
     is_tiny = distance < _TINY_STEP.of(distance)
-    return (lowers_lagrangian & stays_close) | is_tiny
+
+    # The values of an ODE with adaptive steps agree with its slopes only to its tolerance.
+    gradient = trial.cost_gradient + vecmat(multipliers, trial.constraint_gradients)
+    bound_multipliers = old.step.multipliers[setup.n_constraints :]
+    direction = jnp.where(bound_multipliers == 0, old.step.direction, 0)
+    has_levelled_out = dot(gradient, direction) <= old.search.predicted_decrease / 2
+    descends_by_slopes = (distance < _SHORT_STEP) & has_levelled_out
+    return ((lowers_lagrangian | descends_by_slopes) & stays_close) | is_tiny
 
 
 def backtrack(setup: Setup, old: Iterate, refused: Trial) -> LineSearch:
