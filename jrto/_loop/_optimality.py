@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jrto._problem._problem import Problem
 from jrto._problem._types import Inputs
 from jrto.kernels._linalg._small import divide, dot, matvec, max_norm, vecmat
+from jrto.kernels._solvers._box import is_bound
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Flag, Scalar, Vector
 
@@ -30,6 +31,9 @@ _SHORTEST_LOCAL_LENGTH = Tolerance(0.5)
 # A limit counts as straight if its slope changes by less than this share, both over the last move
 # and on the way to where it is met.
 _STRAIGHTNESS = 0.05
+# So many times its scale stands for the room of an input without a bound, since no slope is
+# exactly zero.
+_FAR = 100
 
 
 class Optimality(NamedTuple):
@@ -113,5 +117,6 @@ def confirms_infeasible(problem: Problem, candidate: Candidate) -> Flag:
     weights = candidate.weights[1:]
     violation = dot(weights, candidate.values[1:])
     gradient = vecmat(weights, candidate.gradients[1:])
-    room = jnp.where(gradient > 0, candidate.u - problem.lower, problem.upper - candidate.u)
-    return violation > dot(jnp.abs(gradient), jnp.minimum(room, candidate.ranges))
+    bound = jnp.where(gradient > 0, problem.lower, problem.upper)
+    room = jnp.where(is_bound(bound), jnp.abs(bound - candidate.u), _FAR * candidate.ranges)
+    return violation > dot(jnp.abs(gradient), room)
