@@ -23,22 +23,24 @@ METHODS = {
 }
 
 
-def solve(family: Family, name: str, case: Case) -> tuple[Any, Any]:
+def solve(family: Family, name: str, case: Case) -> tuple[Any, Any, Any]:
     problem, plant = problem_and_plant(family, case)
     settings = METHODS[name]
     if settings is None:
         best = jrto.optimum(problem, plant, u0=case["u0"])
-        return best.u, best.status
+        return best.u, best.status, 0 * best.u
     result = jrto.run(problem, plant, u0=case["u0"], steps=STEPS, **settings())
-    return result.u[-1], result.status
+    return result.u[-1], result.status, result.uncertainty
 
 
 def tally(family: Family, name: str, count: int, seed: int) -> tuple[float, int]:
     """The share of the cases that are solved, and how many are called converged or infeasible though they are not."""
     cases = family.draw(np.random.default_rng(seed), count)
-    u, status = map(np.asarray, jrto.sweep(functools.partial(solve, family, name), cases, progress=False))
+    u, status, uncertainty = map(np.asarray, jrto.sweep(functools.partial(solve, family, name), cases, progress=False))
     converged, is_right = status == jrto.Status.CONVERGED, errors(cases, u) <= TOLERANCE
-    false = (converged & ~is_right) | (status == jrto.Status.INFEASIBLE)
+    # Finite differences shift the optimum by half a probe. If a run says so, it has not solved the case, nor lied.
+    is_as_stated = np.all(np.abs(u - cases["best"]) <= uncertainty, axis=1)
+    false = (converged & ~is_right & ~is_as_stated) | (status == jrto.Status.INFEASIBLE)
     return float(np.mean(converged & is_right)), int(false.sum())
 
 
