@@ -122,3 +122,17 @@ def test_a_local_minimum_of_the_violation_is_not_the_end():
     found = jrto.sweep(solve, np.array([[-0.5], [-0.2]]))
     assert (found.status == Status.CONVERGED).all()
     close(found.x, np.roots([1, 0, -3, 3]).real.min())
+
+
+def test_a_plateau_of_the_violation_is_not_the_end():
+    """Near zero, xyz has neither slope nor curvature. The last box is too small for a volume of 1."""
+
+    def solve(bounds):
+        lower, upper = jnp.full(3, bounds[0]), jnp.full(3, bounds[1])
+        return solve_nlp(jnp.sum, lower, lower=lower, upper=upper, constraints=lambda x: 1 - x.prod())
+
+    bounds = np.array([[lower, upper] for upper in (5, 1.1, np.inf, 0.9) for lower in (0, 1e-9, 1e-6, 1e-4)])
+    found = jrto.sweep(solve, bounds)
+    assert found.status.tolist() == [Status.CONVERGED] * 12 + [Status.INFEASIBLE] * 4
+    close(found.x[:12], 1)
+    close(found.x[12:], 0.9)
