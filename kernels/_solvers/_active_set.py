@@ -72,6 +72,7 @@ class ActiveSetSolution(NamedTuple):
     active: Mask
     sensitivity: Matrix  # The derivative of `x` by the limit of each row.
     status: StatusCode
+    entering: Vector | None = None  # 1 at the row that could not be met, if they contradict.
 
 
 class _Iterate(NamedTuple):
@@ -139,6 +140,7 @@ def solve_whitened(
         active=end.active,
         sensitivity=matmul(end.pseudo_inverse / lengths[:, None], whitening),
         status=end.status,
+        entering=jnp.where(end.status == Status.INFEASIBLE, end.entering, 0),
     )
 
 
@@ -191,6 +193,7 @@ def _pivot(rows: Rows, old: _Iterate) -> _Iterate:
 
     # If an active row has left, the entering one is not yet met, and goes on.
     goes_on = any_of(move.leaving & old.active)
+    goes_on |= move.is_unbounded
     entering = jnp.where(goes_on, old.entering, _next_entering(rows, point, multipliers, active))
     max_pivots = _PIVOTS_PER_SIZE * (active.size + point.size)
     status = first_status(

@@ -43,6 +43,9 @@ _RESIDUAL = Tolerance(0.4)
 _ZERO_VIOLATION = Tolerance(0.7)  # A row inherits this much rounding from those that are active.
 # No size is below this share of the largest. A residual that passes beside it is mere rounding.
 _LEAST_SHARE = Tolerance(0.4)
+# Normals cancel if so little is left of them. Rows any less parallel may well meet, far away.
+_CANCELLED = Tolerance(0.6)
+_PROJECTIONS = 3  # Onto the active normals. A singular Hessian leaves each good to few digits.
 
 # A smaller weight would need fewer solves, but each would lose more digits.
 _PROXIMAL_WEIGHT = Tolerance(0.5)
@@ -228,14 +231,40 @@ def _checked_status(
     is_feasible = feasibility <= _ZERO_VIOLATION.of(x)
     is_degenerate = (solution.status == Status.INFEASIBLE) & is_feasible
     has_ended = (solution.status == Status.CONVERGED) | is_degenerate
+    is_unproven = (solution.status == Status.INFEASIBLE) & ~_rows_contradict(rows, solution)
     return first_status(
         (~is_defined, Status.NONFINITE),
         (has_impossible_row, Status.INFEASIBLE),
         (~is_convex | ~all_finite(x), Status.SOLVER_FAILED),
         (has_ended & is_optimal, Status.CONVERGED),
-        (has_ended, Status.SOLVER_FAILED),
+        (has_ended | is_unproven, Status.SOLVER_FAILED),
         otherwise=solution.status,
     )
+
+
+def _rows_contradict(rows: Rows, solution: ActiveSetSolution) -> Flag:
+    """Whether the row that could not be met and the active ones add up to 0 ≤ a negative number.
+
+    This is Farkas's certificate. The solver judges it by the lengths of whole normals, in which a
+    variable with small units is lost. Here the terms of each variable must cancel by themselves.
+    """
+    assert solution.entering is not None
+    weights = solution.entering
+    for _ in range(_PROJECTIONS):
+        weights -= matvec(solution.sensitivity, vecmat(weights, rows.normals))
+    weights = jnp.maximum(weights, 0)
+    share = _CANCELLED.of(weights)
+
+    def is_certificate(weights: Vector) -> Flag:
+        remainders = jnp.abs(vecmat(weights, rows.normals))
+        terms = vecmat(weights, jnp.abs(rows.normals))
+        limit = dot(weights, _zero_if_infinite(rows.limits) + rows.tolerances)
+        return all_of(remainders <= share * terms) & (limit < 0)
+
+    # A row that has no part in the contradiction may still have a weight, from rounding.
+    parts = weights * max_norm(rows.normals)
+    main_weights = jnp.where(parts > share * max_norm(parts), weights, 0)
+    return is_certificate(weights) | is_certificate(main_weights)
 
 
 class _ProximalIterate(NamedTuple):
@@ -273,6 +302,7 @@ def _proximal_point(program: _Quadratic, rows: Rows) -> ActiveSetSolution:
         active=no_multipliers > 0,
         sensitivity=jnp.zeros_like(rows.normals),
         status=jnp.int32(Status.RUNNING),
+        entering=no_multipliers,
     )
     end = lax.while_loop(
         lambda iterate: iterate.solution.status == Status.RUNNING,

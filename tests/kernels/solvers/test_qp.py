@@ -106,3 +106,16 @@ def test_more_rows_than_variables_may_meet_at_the_minimum():
 
 def test_residuals_show_a_contradiction():
     assert solve_qp(np.eye(2), [0, 0], [[1, 1], [-1, -1]], [0, -1]).residuals.feasibility > 0.1
+
+
+def test_badly_scaled_linear_programs_are_infeasible_only_if_they_are():
+    rng = np.random.default_rng(0)
+    G, inside = rng.normal(size=(200, 7, 4)), rng.normal(size=(200, 4, 1))
+    h = (G @ inside)[..., 0] + rng.uniform(0.1, 1, (200, 7))
+    q = -G.sum(axis=1)
+    G[100:, -1], h[100:, -1] = -G[100:, 0], -h[100:, 0] - 1  # The second half contradict themselves.
+    units = 10 ** rng.uniform(-3, 3, (200, 4))
+    programs = tuple(part.astype("float32") for part in (np.zeros((200, 4, 4)), q * units, G * units[:, None], h))
+    is_infeasible = jax.vmap(solve_qp)(*programs).status == Status.INFEASIBLE
+    assert not is_infeasible[:100].any()
+    assert is_infeasible[100:].mean() > 0.7
