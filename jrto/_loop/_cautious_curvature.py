@@ -28,6 +28,7 @@ from ._local_view import LocalView
 # the fitted one errs upward, by more than its standard deviation suggests.
 _CURVATURE_DEVIATIONS = 3.0
 _SHARE_OF_EXPECTED = 0.45  # Models often have twice the plant's curvature.
+_MOST_BESIDE_EXPECTED = 30  # A fit that shows more may rest on readings from a steep region.
 _LIKELY_SHARE = 0.8  # Likewise, where too much curvature does less harm.
 _LEAST_SHARE_OF_ERROR = 0.05  # What is still allowed where the fitted curvature is negative.
 # Beside the typical curvature. A model with less is straight, and says nothing of the plant.
@@ -63,7 +64,7 @@ def cautious_curvature(fit: GradientFit, view: LocalView, projection: Matrix) ->
     ignorance = jnp.abs(dot(matmul(directions, fit.ignorance), directions))
     errors = fit.spread * norm(directions) * jnp.sqrt(ignorance)
 
-    shown = fitted - _CURVATURE_DEVIATIONS * errors
+    shown = jnp.minimum(fitted - _CURVATURE_DEVIATIONS * errors, _MOST_BESIDE_EXPECTED)
     allowed = jnp.maximum(fitted + errors, _LEAST_SHARE_OF_ERROR * errors)
     assumed = _SHARE_OF_EXPECTED * jnp.minimum(allowed, 1)
     least = matvec(rotation.T**2, divide(level, expected))

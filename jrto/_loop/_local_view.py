@@ -8,14 +8,15 @@ All moves and derivatives here are per `tolerance_scale` of each input, so units
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jrto._measuring._measurement import Errors, Measurement, criteria_errors
-from jrto._problem._problem import Problem
+from jrto._problem._problem import Problem, predict
 from jrto._problem._types import Criteria, Inputs
-from jrto._subproblems._convexify import expand
+from jrto._subproblems._convexify import Expansion, expand
 from jrto.kernels._linalg._dense import pseudo_inverse
-from jrto.kernels._linalg._small import max_norm, norm, total, vecmat
+from jrto.kernels._linalg._small import divide, dot, max_norm, norm, project, total, vecmat
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Mask, Matrix, Scalar, Vector
@@ -25,6 +26,7 @@ from ._conditions import Candidate
 _DEPENDENT_LIMIT = Tolerance(0.4)  # A limit whose slope is so near the others' span adds no rank.
 # No method lands on a limit exactly, so its value counts as no surer than its slope over this move.
 _LEAST_MOVE = 1e-3
+_MODEL_ROUNDING = Tolerance(0.8)  # With room for that of the solvers inside it.
 
 
 class Limits(NamedTuple):
@@ -46,6 +48,7 @@ class Bounds(NamedTuple):
     to_upper: Inputs
     # Bounds that exclude zero may do so because the plant has a pole there. Otherwise this is 1.
     to_pole: Inputs
+    excludes_zero: Mask
 
 
 class LocalView(NamedTuple):
@@ -57,6 +60,7 @@ class LocalView(NamedTuple):
     terms: Inputs  # The size of the gradients that cancel in it.
     model_hessian: Matrix  # The Lagrangian's on the model, or zero where that is not finite.
     probes: Matrix  # A row with each input's first probe, and another if there is a second.
+    model_bias: Inputs  # What the model's third derivatives add to a gradient from those probes.
     limits: Limits
     bounds: Bounds
 
@@ -86,7 +90,8 @@ def local_view(problem: Problem, measured: Measurement, candidate: Candidate) ->
         onto_active=onto_active,
     )
 
-    hessians = expand(problem, u, Box(problem.lower, problem.upper, scale)).hessians
+    expansion = expand(problem, u, Box(problem.lower, problem.upper, scale))
+    hessians = expansion.hessians
     finite_hessians = jnp.where(jnp.isfinite(hessians), hessians, 0)
     return LocalView(
         weights=weights,
@@ -97,9 +102,35 @@ def local_view(problem: Problem, measured: Measurement, candidate: Candidate) ->
         terms=vecmat(jnp.abs(weights), jnp.abs(gradients)),
         model_hessian=total(weights[:, None, None] * finite_hessians, axis=0),
         probes=jnp.where(bounds.is_fixed[None], 0, _probe_moves(measured.errors, scale)),
+        model_bias=_model_bias(problem, measured.errors, candidate, expansion, weights),
         limits=limits,
         bounds=bounds,
     )
+
+
+def _model_bias(
+    problem: Problem, errors: Errors, candidate: Candidate, expansion: Expansion, weights: Criteria
+) -> Inputs:
+    """How far the model's Lagrangian leaves its parabola along each probe, per unit of length."""
+    u = candidate.u
+    if errors.probe_moves is None:
+        return jnp.zeros_like(u)
+
+    def lagrangian(move: Inputs) -> Scalar:
+        return dot(weights, predict(problem, project(u + move, problem.lower, problem.upper)))
+
+    one_at_a_time = errors.probe_moves[:, :, None] * jnp.eye(u.size, dtype=u.dtype)[None]
+    probed = jax.vmap(lagrangian)(one_at_a_time.reshape(-1, u.size))
+    lengths = errors.probe_moves / candidate.tolerance_scale[None]
+    changes = probed.reshape(lengths.shape) - dot(weights, expansion.values)
+    slopes = vecmat(weights, expansion.jacobian)
+    curvatures = vecmat(weights, jnp.diagonal(expansion.hessians, axis1=1, axis2=2))
+    excess_slopes = divide(changes, lengths) - slopes[None] - curvatures[None] * lengths / 2
+    bias = jnp.abs(jnp.mean(excess_slopes, axis=0))
+    # Over a short probe, the rounding of the values is all that is left.
+    rounding = _MODEL_ROUNDING.of(u) * dot(jnp.abs(weights), jnp.abs(expansion.values))
+    is_resolved = jnp.isfinite(bias) & (bias * jnp.abs(lengths[0]) > rounding)
+    return jnp.where(is_resolved, bias, 0)
 
 
 def inverse_slopes(slopes: Matrix, is_counted: Mask, is_free: Mask) -> tuple[Matrix, Matrix]:
@@ -126,6 +157,7 @@ def _bounds_at(problem: Problem, candidate: Candidate) -> Bounds:
         is_fixed=problem.lower >= problem.upper,
         to_lower=jnp.minimum(jnp.abs(u - problem.lower) / scale, 1),
         to_upper=jnp.minimum(jnp.abs(problem.upper - u) / scale, 1),
+        excludes_zero=excludes_zero,
         to_pole=jnp.where(excludes_zero, jnp.minimum(jnp.abs(u) / scale, 1), 1),
     )
 

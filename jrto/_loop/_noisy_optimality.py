@@ -32,8 +32,11 @@ _LARGEST_UNCERTAINTY = 0.2  # As a share of the range, for an optimum that count
 _NOISE_DEVIATIONS = 2.0  # What lies within so many standard deviations may be noise.
 _CLEARANCE_DEVIATIONS = 2.0  # A method may keep so many clear of a constraint.
 _CLEAR_DEVIATIONS = 4.0  # What lies beyond so many is no noise.
+_VETO_FACTOR = 3  # No measurement exceeds what is allowed by so much through chance.
 _STEPS_WITHIN_NOISE = 2  # One such measurement may be luck.
 _NEAR_BOUND = 1e-3  # Filtered moves approach a bound, and under noise may never land on it.
+# Probes of like length have like errors. One far too short must not excuse the other inputs.
+_MOST_BORROWED_NOISE = 10
 _LIMIT_MARGIN = 100  # A limit may be missed by as much as it changes over so many `tol`.
 
 
@@ -94,11 +97,20 @@ def _is_stationary(fit: GradientFit, view: LocalView, balance: Balance, tol: Sca
     # So does noise in the other inputs' gradients, even where an input's own is exact.
     free_errors = jnp.where(view.bounds.sides == 0, view.gradient_errors, 0)
     mean_error = total(free_errors) / free_errors.size
-    noise = _NOISE_DEVIATIONS * (jnp.maximum(view.gradient_errors, mean_error) + shifted)
+    is_probed = view.probes[0] != 0
+    most_borrowed = jnp.where(is_probed, _MOST_BORROWED_NOISE * view.gradient_errors, jnp.inf)
+    borrowed = jnp.minimum(mean_error, most_borrowed)
+    noise = _NOISE_DEVIATIONS * (jnp.maximum(view.gradient_errors, borrowed) + shifted)
+    # Without noise, what is left is the gradient at a distance of `tol` from the optimum. A steep
+    # start may inflate the fitted curvature, and a stiff model its own.
+    curvatures = jnp.minimum(fit.typical_curvature, max_norm(view.model_hessian))
+    allowed = noise + tol * (view.terms + curvatures)
     # The fit has less noise, but a method without noise comes to rest by the measurement itself.
     measured = jnp.where(view.bounds.sides * view.gradient < 0, 0, view.gradient)
     remainders = jnp.abs(jnp.stack([balance.remainder, measured]))
-    return any_of(all_of(remainders <= (noise + tol * view.terms)[None]))
+    # Readings from a steep region can mislead the fit, so the measurement has a veto.
+    is_contradicted = any_of(jnp.abs(measured) > _VETO_FACTOR * allowed)
+    return any_of(all_of(remainders <= allowed[None])) & ~is_contradicted
 
 
 def _is_on_limits(view: LocalView, tol: Scalar) -> Flag:

@@ -84,8 +84,8 @@ def _probe_bias(fit: GradientFit, view: LocalView) -> tuple[Inputs, Inputs]:
     """The estimate of the bias, and the most by which that errs.
 
     One probe errs by L″·h/2 + L‴·h²/6, and two by L‴·h₁h₂/6. L‴ is not measured, and is taken to be
-    that of a reciprocal. A probe that is longer than the way to the pole may miss anything between,
-    and then only the model can tell how much that is.
+    the model's or that of a reciprocal, whichever is larger. A probe that is longer than the way to
+    the pole may miss anything between, and then only the model can tell how much that is.
     """
     first, last = view.probes[0], view.probes[-1]
     curvatures = input_curvatures(fit, view)
@@ -93,12 +93,13 @@ def _probe_bias(fit: GradientFit, view: LocalView) -> tuple[Inputs, Inputs]:
     third_order = curvatures * jnp.abs(first * last) / (2 * view.bounds.to_pole)
     modelled_change = jnp.abs(jnp.diagonal(view.model_hessian) * last)
     higher_orders = jnp.where(_is_resolved(view), third_order, modelled_change)
+    higher_orders = jnp.maximum(higher_orders, (1 + _BIAS_ERROR) * view.model_bias)
     return bias, _BIAS_ERROR * jnp.abs(bias) + higher_orders
 
 
 def _is_resolved(view: LocalView) -> Mask:
     """Whether each input's probes are shorter than its distance from a possible pole."""
-    return max_norm(view.probes.T) <= view.bounds.to_pole
+    return (max_norm(view.probes.T) <= view.bounds.to_pole) | ~view.bounds.excludes_zero
 
 
 def uncertainty_of(fit: GradientFit, view: LocalView, balance: Balance, tol: Scalar) -> Inputs:
@@ -171,5 +172,9 @@ def _shift_by_bias(
         # Whatever the curvature, an input on its own is shifted by half a probe.
         own_shifts = norm(projection * view.probes) / 2
         shifts = jnp.maximum(shifts, (1 + _BIAS_ERROR) * own_shifts)
+    # The model's own shift does not depend on the fit, which a steep start may have stiffened.
+    modelled_shifts = divide(view.model_bias, jnp.abs(jnp.diagonal(view.model_hessian)))
+    modelled_shifts = jnp.minimum(modelled_shifts, max_norm(view.probes.T))
+    shifts = jnp.maximum(shifts, (1 + _BIAS_ERROR) * norm(projection * modelled_shifts[None]))
     with_margin = jnp.minimum(_SHORT_PROBE_MARGIN * shifts, _NEGLIGIBLE_SHIFT.of(shifts))
     return jnp.maximum(shifts, with_margin)
