@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jrto._problem._problem import Problem
 from jrto._problem._types import Inputs
-from jrto.kernels._linalg._small import divide, dot, matvec, max_norm, vecmat
+from jrto.kernels._linalg._small import any_of, divide, dot, matvec, max_norm, vecmat
 from jrto.kernels._solvers._box import is_bound
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Flag, Scalar, Vector
@@ -34,6 +34,8 @@ _STRAIGHTNESS = 0.05
 # So many times its scale stands for the room of an input without a bound, since no slope is
 # exactly zero.
 _FAR = 100
+_BESIDE_BOUND = 0.01  # As a share of the way to the other bound.
+_UNCANCELLED_SHARE = 0.1  # Less than this is left of the slopes of limits that oppose each other.
 
 
 class Optimality(NamedTuple):
@@ -119,4 +121,11 @@ def confirms_infeasible(problem: Problem, candidate: Candidate) -> Flag:
     gradient = vecmat(weights, candidate.gradients[1:])
     bound = jnp.where(gradient > 0, problem.lower, problem.upper)
     room = jnp.where(is_bound(bound), jnp.abs(bound - candidate.u), _FAR * candidate.ranges)
-    return violation > dot(jnp.abs(gradient), room)
+    cannot_be_removed = violation > dot(jnp.abs(gradient), room)
+
+    # A product of small inputs is flat beside their bounds, and steep further in.
+    bound_behind = jnp.where(gradient > 0, problem.upper, problem.lower)
+    is_beside_bound = jnp.abs(candidate.u - bound_behind) < _BESIDE_BOUND * room
+    terms = vecmat(jnp.abs(weights), jnp.abs(candidate.gradients[1:]))
+    leads_inward = is_beside_bound & (jnp.abs(gradient) > _UNCANCELLED_SHARE * terms)
+    return cannot_be_removed & ~any_of(leads_inward)

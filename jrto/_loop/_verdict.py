@@ -26,6 +26,7 @@ from ._step import Proposal, StepContext
 
 # As a share of the range. A shorter move toward the point where a solver gave up is no progress.
 _SHORTEST_UNFINISHED_MOVE = 1e-3
+_CLEAR_VIOLATION = 1.0  # At its present slope, such a limit is out of reach within the ranges.
 
 
 class Verdict(NamedTuple):
@@ -69,7 +70,11 @@ def judge_step(
     can_be_optimal = ~proposal.infeasible & uses_gradients
     optimal = checks.to_tolerance.holds & checks.within_noise.is_located & can_be_optimal
     optimal_within_noise = checks.within_noise.holds & can_be_optimal
-    is_infeasible = proposal.infeasible & (checks.infeasible | (not uses_gradients))
+    # A method that has stopped short of the limits may only be held by its own trust region.
+    _, violation, _ = checks.to_tolerance.residuals
+    has_given_up = (residual < _SHORTEST_UNFINISHED_MOVE) & (violation > _CLEAR_VIOLATION)
+    is_infeasible = checks.infeasible & (proposal.infeasible | has_given_up)
+    is_infeasible = is_infeasible if uses_gradients else proposal.infeasible
     at_rest = (residual <= tol) | optimal_within_noise
 
     # A solver that gave up may still have found a better point, unless it ran off.

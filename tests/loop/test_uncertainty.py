@@ -103,3 +103,32 @@ def test_an_optimum_that_hides_between_a_tiny_bound_and_a_probe_is_not_placed_on
     results = jrto.sweep(run, {"best": np.array([1e-10, 1e-8, 1e-8, 0.1]), "u0": np.array([0.5, 1e-12, 0.5, 0.5])})
     assert (results.status[:3] != Status.CONVERGED).all() and results.status[3] == Status.CONVERGED
     assert abs(results.u[3, -1, 0] - 0.1) <= results.uncertainty[3, 0] < 1e-5
+
+
+def test_finite_differences_converge_to_an_optimum_at_zero():
+    plant = lambda x: jnp.array([x[0] ** 2 + (x[1] - 1) ** 2])
+    problem = jrto.Problem(lambda x: plant(x - 0.3), lambda x, y: y[0], lower=[-5, -5], upper=[5, 5])
+    result = jrto.run(problem, plant, u0=[2.0, 2.0], gradients=jrto.FiniteDifferences())
+    assert result.status == Status.CONVERGED
+    assert np.all(np.abs(result.u[-1] - np.array([0, 1])) <= np.minimum(result.uncertainty, 1e-5))
+
+
+def test_noisy_runs_in_a_bent_valley_on_a_vertex_and_without_a_feasible_input():
+    """The central differences of the valley's quartic term shift its optimum by far more than the noise does."""
+
+    def run(case):
+        def plant(x):
+            valley = (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+            kinds = jnp.array([[valley, x[1] - 50], [-2 * x[0] - x[1], x.sum() - 4], [x[0], (x - 2) @ (x - 2) + 0.1]])
+            return kinds[case["kind"]]
+
+        problem = jrto.Problem(plant, lambda x, y: y[0], constraints=lambda x, y: y[1:], lower=[-5, 0], upper=[5, 5])
+        probes = jrto.FiniteDifferences(0.005, central=True)
+        return jrto.run(problem, plant, u0=[4, 0], gradients=probes, noise=1e-4, key=case["key"])
+
+    kinds = np.repeat([0, 1, 2], KEYS)
+    results = jax.device_get(jrto.sweep(run, {"kind": kinds, "key": np.arange(kinds.size)}))
+    optima = np.array([[1, 1], [4, 0], [np.nan, np.nan]])[kinds]
+    is_within = np.all(np.abs(results.u[:, -1] - optima) <= results.uncertainty, axis=1)
+    is_right = np.where(kinds == 2, results.status == Status.INFEASIBLE, is_within & (results.status == 0))
+    assert np.all(is_right.reshape(3, KEYS).mean(axis=1) >= 0.95)

@@ -91,3 +91,14 @@ def test_infeasible_is_borne_out_by_the_plant():
 
     feasible, infeasible = jrto.sweep(status, np.array([-1.0, 1.0]))
     assert feasible in (Status.MAX_STEPS, Status.SOLVER_FAILED) and infeasible == Status.INFEASIBLE
+
+
+def test_a_limit_that_is_flat_beside_the_bounds_is_not_infeasible():
+    plant = lambda x: jnp.array([x.sum(), 1 - x.prod()])
+
+    def status(least):
+        lower = jnp.full(3, least)
+        problem = jrto.Problem(plant, lambda x, y: y[0], constraints=lambda x, y: y[1:], lower=lower, upper=[5] * 3)
+        return jrto.run(problem, plant, u0=lower).status
+
+    assert not np.any(jrto.sweep(status, np.array([1e-9, 1e-6, 1e-4])) == Status.INFEASIBLE)
