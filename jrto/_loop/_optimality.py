@@ -31,9 +31,6 @@ _SHORTEST_LOCAL_LENGTH = Tolerance(0.5)
 # A limit counts as straight if its slope changes by less than this share, both over the last move
 # and on the way to where it is met.
 _STRAIGHTNESS = 0.05
-# So many times its scale stands for the room of an input without a bound, since no slope is
-# exactly zero.
-_FAR = 100
 _BESIDE_BOUND = 0.01  # As a share of the way to the other bound.
 _UNCANCELLED_SHARE = 0.1  # Less than this is left of the slopes of limits that oppose each other.
 
@@ -120,7 +117,7 @@ def confirms_infeasible(problem: Problem, candidate: Candidate) -> Flag:
     violation = dot(weights, candidate.values[1:])
     gradient = vecmat(weights, candidate.gradients[1:])
     bound = jnp.where(gradient > 0, problem.lower, problem.upper)
-    room = jnp.where(is_bound(bound), jnp.abs(bound - candidate.u), _FAR * candidate.ranges)
+    room = jnp.where(is_bound(bound), jnp.abs(bound - candidate.u), candidate.ranges)
     cannot_be_removed = violation > dot(jnp.abs(gradient), room)
 
     # A product of small inputs is flat beside their bounds, and steep further in.

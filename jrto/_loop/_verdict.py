@@ -26,6 +26,7 @@ from ._step import Proposal, StepContext
 
 # As a share of the range. A shorter move toward the point where a solver gave up is no progress.
 _SHORTEST_UNFINISHED_MOVE = 1e-3
+_MOST_RANGE_PER_SCALE = 1e4  # A wider range only stands in for having no bounds.
 _CLEAR_VIOLATION = 1.0  # At its present slope, such a limit is out of reach within the ranges.
 
 
@@ -127,7 +128,7 @@ def _check_optimality(
         target=proposal.free_target,
         residual=residual,
         tolerance_scale=context.tolerance_scale,
-        ranges=jnp.maximum(context.box.scale, context.tolerance_scale),
+        ranges=_ranges(context),
     )
     errors = largest_errors(problem, measured, candidate)
     to_tolerance = check_to_tolerance(problem, candidate, state._last_visit, errors, tol)
@@ -147,3 +148,10 @@ def _check_optimality(
         infeasible=confirms_infeasible(problem, candidate),
         visit=visit,
     )
+
+
+def _ranges(context: StepContext) -> Inputs:
+    """The inputs' scales, or their ranges if a scale is only a guess from the start's size."""
+    box = context.box
+    widths = jnp.minimum(box.upper - box.lower, _MOST_RANGE_PER_SCALE * box.scale)
+    return jnp.maximum(widths, jnp.maximum(box.scale, context.tolerance_scale))
