@@ -114,6 +114,8 @@ def confirms_infeasible(problem: Problem, candidate: Candidate) -> Flag:
     bounds. For convex limits that is a proof (Farkas's lemma).
     """
     weights = candidate.weights[1:]
+    if not weights.size:
+        return jnp.array(False)
     violation = dot(weights, candidate.values[1:])
     gradient = vecmat(weights, candidate.gradients[1:])
     bound = jnp.where(gradient > 0, problem.lower, problem.upper)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 
 from jrto.kernels._linalg._small import all_finite, all_of, any_of, dot, max_norm, vecmat
 from jrto.kernels._tolerance import Tolerance, machine_epsilon
+from jrto.kernels._trees import update_if
 from jrto.kernels._types import Flag, Scalar, Vector
 
 from ._state import Iterate, LineSearch, Setup
@@ -103,8 +104,13 @@ def judge_trial(setup: Setup, old: Iterate, trial: Trial) -> Acceptance:
     passes = trial.is_first | old.perturbations.is_pending | lowers_merit
 
     distance = max_norm(old.step.direction)
-    is_harmless = _is_harmless(setup, old, trial, comparison, distance)
-    is_exempt = is_harmless & (search.length == 1) & (distance <= search.exemption_radius)
+    may_be_exempt = ~passes & (search.length == 1) & (distance <= search.exemption_radius)
+    # Most trials pass, and are spared the test.
+    is_exempt = update_if(
+        may_be_exempt,
+        lambda _: _is_harmless(setup, old, trial, comparison, distance),
+        may_be_exempt,
+    )
     return Acceptance(
         is_accepted=trial.is_finite & (passes | is_exempt),
         # Each exemption halves the radius, so exempt steps cannot cycle.
