@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
+from scipy.optimize import brentq
 
 import jrto
 from bench._known_optima import FAMILIES
@@ -102,3 +103,15 @@ def test_a_limit_that_is_flat_beside_the_bounds_is_not_infeasible():
         return jrto.run(problem, plant, u0=lower).status
 
     assert not np.any(jrto.sweep(status, np.array([1e-9, 1e-6, 1e-4])) == Status.INFEASIBLE)
+
+
+def test_a_start_on_a_tiny_bound_reaches_the_best_allocation():
+    plant = lambda x: jnp.array([0.05 * x[0] ** 0.64 + 0.4 * x[1] ** 0.36])
+    model = lambda x: jnp.array([0.06 * x[0] ** 0.6 + 0.3 * x[1] ** 0.4])
+    budget = lambda x, y: x.sum(keepdims=True) - 5000
+    problem = jrto.Problem(model, lambda x, y: -y[0], constraints=budget, lower=[1e-9] * 2, upper=[5000] * 2)
+    result = jrto.run(problem, plant, u0=[1e-9, 2000])
+    # At the optimum, the last unit of either input returns the same.
+    first = brentq(lambda x: 0.05 * 0.64 * x**-0.36 - 0.4 * 0.36 * (5000 - x) ** -0.64, 1, 4999)
+    assert result.status == Status.CONVERGED
+    close(result.u[-1], [first, 5000 - first], 1e-3)
