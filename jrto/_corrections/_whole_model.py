@@ -57,7 +57,7 @@ def correct_criteria(
         if offset.size:
             function = getattr(problem, field)
             modified[field] = _Modified(function, offset=offset, slope=gradient.T, anchor=u)
-    return replaced(problem, **modified), _no_inconsistency(problem, u)
+    return replaced(problem, **modified), no_inconsistency(problem, u)
 
 
 def without_slopes(problem: Problem, fields: tuple[str, ...]) -> Problem:
@@ -81,9 +81,9 @@ def correct_outputs(
         slope=measured.jacobian - model_jacobian,
         anchor=u,
     )
-    return replaced(problem, model=model), _no_inconsistency(problem, u)
+    return replaced(problem, model=model), no_inconsistency(problem, u)
 
 
-def _no_inconsistency(problem: Problem, u: Inputs) -> Vector:
-    """Zero for each submodel, since modifiers in all the inputs can match any gradient."""
+def no_inconsistency(problem: Problem, u: Inputs) -> Vector:
+    """Zero for each submodel. Only a correction inside a network can be inconsistent."""
     return jnp.zeros(len(problem.names.submodels), u.dtype)

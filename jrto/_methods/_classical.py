@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jrto._corrections._structures import corrected
-from jrto._corrections._whole_model import without_slopes
+from jrto._corrections._whole_model import no_inconsistency, without_slopes
 from jrto._loop._step import StepContext
 from jrto._problem._problem import Problem, point, replaced, x_shape
 from jrto._problem._tracing import trace
@@ -40,11 +40,6 @@ _FIT_STEPS = 5000
 _REGULARISATION = Tolerance(0.4)
 # An output's noise weighs in the fit as soon as it is more than a thousandth of the output.
 _NOISE_WEIGHT = 1e3
-
-
-def no_inconsistency(context: StepContext) -> Vector:
-    """Only structure B can be inconsistent, so these methods report zero for each submodel."""
-    return jnp.zeros(len(context.problem.names.submodels), context.u.dtype)
 
 
 def _shifted(problem: Problem, context: StepContext, parts: tuple[str, ...]) -> Problem:
@@ -68,7 +63,7 @@ class ConstraintAdaptation(MA):
 
     def _correct(self, context: StepContext) -> tuple[Problem, Vector]:
         shifted = _shifted(context.problem, context, ("constraints", "equalities", "cost"))
-        return shifted, no_inconsistency(context)
+        return shifted, no_inconsistency(context.problem, context.u)
 
 
 class TwoStep(MA):
@@ -142,7 +137,7 @@ class TwoStep(MA):
         return replaced(context.problem, model=Partial(_with_change, model, fit.x))
 
     def _correct(self, context: StepContext) -> tuple[Problem, Vector]:
-        return self._fitted(context), no_inconsistency(context)
+        return self._fitted(context), no_inconsistency(context.problem, context.u)
 
 
 def _misfit(model: Hoisted, x: Point, y: Outputs, sizes: Outputs, change: Vector) -> Vector:
@@ -167,4 +162,4 @@ class ISOPE(TwoStep):
 
     def _correct(self, context: StepContext) -> tuple[Problem, Vector]:
         shifted = _shifted(self._fitted(context), context, ("constraints", "equalities"))
-        return shifted, no_inconsistency(context)
+        return shifted, no_inconsistency(context.problem, context.u)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jrto._corrections._whole_model import no_inconsistency
 from jrto._loop._step import StepContext
 from jrto._measuring._measurement import plant_criteria
 from jrto._problem._names import Names
@@ -30,7 +31,6 @@ from jrto.kernels._solvers._box import Box
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Matrix, Numbers, Vector
 
-from ._classical import no_inconsistency
 from ._modifier_methods import MA
 
 _SAMPLES_PER_COEFFICIENT = 8  # Enough for a fit even where much of the box is undefined.
@@ -86,7 +86,7 @@ class ConvexMA(MA):
             equalities=_Part(problem.names, 2),
             backoff=None,  # It is in the values already.
         )
-        return on_quadratics, no_inconsistency(context)
+        return on_quadratics, no_inconsistency(problem, u)
 
 
 def _middle(box: Box, u0: Inputs) -> Inputs:
