@@ -14,6 +14,19 @@ _WORKBOOK_NUMBER = r"-?\d\.\d{17}e.*"  # As `_rows` writes a cell that holds a t
 
 _Key = TypeVar("_Key")
 
+compute: Any = pyarrow.compute  # Its functions are made at import.
+
+
+class UnclearMark(ValueError):
+    """The cells are numbers with either decimal mark."""
+
+    def __init__(self, cells: pandas.Series) -> None:
+        super().__init__(
+            f"{_first_cell(cells)} may have a decimal or a thousands mark; "
+            "settle it with --decimal . or --decimal ,"
+        )
+        self.cells = cells
+
 
 def _forms(decimal: str) -> tuple[str, str]:
     """A number with this decimal mark, without and with thousands marks."""
@@ -23,13 +36,17 @@ def _forms(decimal: str) -> tuple[str, str]:
     return ungrouped, grouped
 
 
+def _matches(texts: pyarrow.Array, pattern: str) -> np.ndarray:
+    """Straight in Arrow, since pandas takes longer over the pattern than over a short column."""
+    return np.array(compute.match_substring_regex(texts, f"^(?:{pattern})$"), bool)
+
+
 def _fits(cells: pandas.Series, decimal: str) -> np.ndarray:
     ungrouped, grouped = _forms(decimal)
-    return cells.str.fullmatch(f"({ungrouped}|{grouped})").to_numpy(bool)
+    return _matches(pyarrow.array(cells), f"{ungrouped}|{grouped}")
 
 
 def _in_ascii(cells: pandas.Series) -> pandas.Series:
-    compute: Any = pyarrow.compute  # Its functions are made at import.
     if compute.all(compute.string_is_ascii(pyarrow.array(cells))).as_py():
         return cells
     wide = cells.str.contains("[\uff0b-\uff19]").to_numpy(bool)
@@ -48,7 +65,7 @@ def decimal_marks(
     for key, cells in columns.items():
         cells = _in_ascii(cells)
         if not separator:
-            cells = cells[~cells.str.fullmatch(_WORKBOOK_NUMBER).to_numpy(bool)]
+            cells = cells[~_matches(pyarrow.array(cells), _WORKBOOK_NUMBER)]
         fits_point, fits_comma = _fits(cells, "."), _fits(cells, ",")
         if mark := _evident_mark(cells, fits_point, fits_comma, chosen):
             marks[key] = mark
@@ -64,10 +81,7 @@ def decimal_marks(
         # Where commas separate the cells, a point is taken for the decimal mark.
         point_is_implied = separator == "," and not evident and "," not in example.iloc[0]
         if not point_is_implied:
-            raise ValueError(
-                f"{_first_cell(example)} may have a decimal or a thousands mark; "
-                "settle it with --decimal . or --decimal ,"
-            )
+            raise UnclearMark(example)
     default = next(iter(evident), ".")
     return {key: chosen or marks.get(key, default) for key in columns}
 
@@ -77,12 +91,12 @@ def _evident_mark(
 ) -> str | None:
     """The mark that some of a column's cells need, if any does."""
     needs_mark = {".": fits_point & ~fits_comma, ",": fits_comma & ~fits_point}
-    evidence = {mark: cells[rows] for mark, rows in needs_mark.items() if rows.any()}
+    evidence = {mark: rows for mark, rows in needs_mark.items() if rows.any()}
     if not evidence:
         return None
     is_consistent = chosen in evidence if chosen else len(evidence) == 1
     if not is_consistent:
-        shown = " and ".join(map(_first_cell, evidence.values()))
+        shown = " and ".join(_first_cell(cells[rows]) for rows in evidence.values())
         raise ValueError(
             f"the decimal mark is not the same throughout: see {shown}, and check --decimal"
         )
@@ -95,15 +109,17 @@ def _first_cell(cells: pandas.Series) -> str:
 
 def as_numbers(cells: pandas.Series, decimal: str) -> np.ndarray:
     """NaN for what is no finite number."""
-    cells = _in_ascii(cells)
+    if cells.empty:
+        return np.empty(0)
+    texts = pyarrow.array(_in_ascii(cells))
     _, grouped = _forms(decimal)
-    is_grouped = cells.str.fullmatch(grouped).to_numpy(bool)
-    if is_grouped.any():
+    if (is_grouped := _matches(texts, grouped)).any():
         thousands_mark = "," if decimal == "." else "."
-        ungrouped = cells.str.replace(f"{_SPACING}|[{thousands_mark}]", "", regex=True)
-        cells = cells.mask(is_grouped, ungrouped)
+        ungrouped = compute.replace_substring_regex(texts, f"{_SPACING}|[{thousands_mark}]", "")
+        texts = compute.if_else(is_grouped, ungrouped, texts)
     if decimal == ",":
-        cells = cells.str.replace(",", ".", regex=False)
-    readable = cells.where(cells.str.fullmatch(_NUMBER))
-    numbers = readable.astype("double[pyarrow]").to_numpy(float, na_value=np.nan)
+        texts = compute.replace_substring(texts, ",", ".")
+    is_number = _matches(texts, _NUMBER)
+    numbers = np.full(len(cells), np.nan)
+    numbers[is_number] = texts.filter(is_number).cast(pyarrow.float64()).to_numpy()
     return np.where(np.isfinite(numbers), numbers, np.nan)

@@ -7,39 +7,44 @@ from typing import NamedTuple
 import numpy as np
 import pandas
 
+from jrto._autopilot._journal._numeric_dates import remembering
 from jrto._problem._names import Names
 
-from . import _columns as columns
-from ._columns import DATE, TAG, TIME, VALUE, Header, Key
-from ._dates import Stamps, as_stamps, in_utc
-from ._numbers import as_numbers, decimal_marks
-from ._rows import readings
-
-_PLAIN_NUMBER = r"[+-]?[\d.,]+([eE][+-]?\d+)?"
-_DOTTED_DATE = r"\d{1,2}\.\d{1,2}\.\d{4}"  # It would pass for a plain number.
-
-# A gap in a signal is an outage if it has so many rows, and so many times the recent gaps' length.
-_SHORTEST_OUTAGE = 12
-_OUTAGE_FACTOR = 10
-_RECENT_VALUES = 10
-# A signal is noisy if its recent values change direction so often, and so many of them differ.
-_NOISY_TURNS = 3
-_NOISY_LEVELS = 4
-
-# How much a note quotes.
-_SHOWN_COLUMNS = 12
-_SHOWN_WORDS = 4
-_SHOWN_CHARACTERS = 20
+from . import _words as words
+from ._clocks import Clock, ClockReader
+from ._files import readings
+from ._gaps import Gaps, usable_rows
+from ._join import (
+    Joined,
+    Series,
+    by_time,
+    drop_strays,
+    mark_unknown,
+    side_by_side,
+    without_far_ends,
+)
+from ._keys import check_one_series
+from ._layout import Column, Plan, Rows, collect, make_plan, make_request
+from ._memory import release_memory
+from ._notes import counted, note_skipped
+from ._numbers import UnclearMark, decimal_marks
+from ._passes import defer_doubtful, without_doubtful
+from ._times import TimeOptions
+from ._values._quality import read_senses
+from ._values._signal import Cells, gather, read_values
 
 
 class Options(NamedTuple):
     """What the user has said about the file: see `read_log`."""
 
-    date_order: str | None
-    decimal: str | None
-    timezone: str | None
+    columns: Mapping[str, str]
+    ignore_columns: Sequence[str]
+    good_quality: Collection[str]
+    sentinels: Collection[float] | None
+    times: TimeOptions
     encoding: str | None
     sheet: str | None
+    gaps: Gaps = "none"
 
 
 class Samples(NamedTuple):
@@ -50,213 +55,161 @@ class Samples(NamedTuple):
     y: np.ndarray
 
 
-def read(
-    path: Path, names: Names, renamed: Mapping[str, str], options: Options
-) -> tuple[Samples, tuple[str, ...]]:
+def read(path: Path, names: Names, options: Options) -> tuple[Samples, tuple[str, ...]]:
     """The samples, and the notes on how they were read."""
     x_names = names.inputs + names.disturbances
-    wanted = x_names + names.outputs
-    tags = _tags(wanted, renamed)
-    header = columns.find_header(readings(path, options.encoding, options.sheet), tags)
-    separator = header.reading.separator
+    request = make_request(x_names + names.outputs, options.columns, options.ignore_columns)
+    plan = make_plan(readings(path, options.encoding, options.sheet), request)
     notes: list[str] = []
-    table = _cells_below(header, notes)
-    _note_unused_columns(header, notes)
-    _note_other_units(header, names, wanted, notes)
+    cells, clocks, stops = _cells_and_times(plan, options, notes)
+    release_memory()
+    signals = _signals(plan, cells, clocks, names, options, notes)
 
-    times, is_dated = _seconds(table, separator, options, notes)
-    if header.is_long:
-        table, times = _one_column_per_tag(table, times, tags)
+    is_dated = {clock.is_dated for clock in clocks.values()}
+    if len(is_dated) > 1:
+        raise ValueError("some signals have dates and some plain numbers; see --numeric-time")
+    if plan.table.shape == "wide" and _share_rows(plan):
+        joined = side_by_side(signals, notes)
     else:
-        table = table.loc[times.index]
-    marks = decimal_marks({name: table[name] for name in wanted}, separator, options.decimal)
+        signals, around_strays = drop_strays(signals)
+        signals, doubts = defer_doubtful(signals, clocks)
+        joined = by_time(signals, stops, True in is_dated, notes)
+        mark_unknown(joined, around_strays, notes)
+        joined = without_doubtful(joined, doubts, notes)
+    joined = _distinct(usable_rows(joined, names.outputs, options.gaps, notes), notes)
+    joined = without_far_ends(joined, True in is_dated, notes)
+
+    time = _as_dates(joined.seconds) if True in is_dated else joined.seconds
+    if joined.file_times is not None:
+        time = remembering(time, joined.file_times, options.times.numeric_time is not None)
+    x, y = np.hsplit(joined.values, [len(x_names)])
+    return Samples(time, x, y), tuple(dict.fromkeys(notes))
+
+
+def _share_rows(plan: Plan) -> bool:
+    return len({source.times for source in plan.sources.values()}) == 1
+
+
+def _cells_and_times(
+    plan: Plan, options: Options, notes: list[str]
+) -> tuple[dict[str, Cells], dict[str, Clock], np.ndarray]:
+    """Each signal's cells and times, and the times at which the logging stopped."""
+    rows = collect(plan, notes)
+    senses = read_senses(plan, rows, options.good_quality, notes)
+    cells, clocks, stops = {}, {}, np.empty(0)
+    for name, own, clock in ClockReader(plan, rows, options.times, notes).clocks():
+        if name is None:
+            stops = clock.seconds
+            notes.append(
+                f"The logging stopped {counted(len(stops), 'time')}; no value holds over that."
+            )
+            continue
+        check_one_series(name, plan, own, clock)
+        cells[name] = gather(own, clock.order, plan.sources[name], senses)
+        clocks[name] = clock
+    _note_columns(plan, rows, set(senses), notes)
+    return cells, clocks, stops
+
+
+def _note_columns(plan: Plan, rows: Rows, qualities: set[Column], notes: list[str]) -> None:
+    used = {plan.tag, *qualities}
+    for name, source in plan.sources.items():
+        used |= {*source.values, *source.units[:1], *source.times}
+        value = source.values[0]
+        is_renamed = words.squeezed(plan.request.tags[name]) != words.squeezed(
+            words.bare_name(value.heading)
+        )
+        if plan.table.shape == "wide" and is_renamed and plan.request.tags[name] == name:
+            notes.append(f"Took the column {value.label} for {name}.")
+    if qualities:
+        notes.append(f"Took the quality from {_labels(qualities)}.")
+    if not _share_rows(plan):
+        own = (
+            f"{name} in #{source.times[0].position + 1}" for name, source in plan.sources.items()
+        )
+        notes.append(f"The signals have their own time columns: {', '.join(own)}.")
+    unused = [column for column in plan.table.columns if column not in used]
+    late = [column for column in plan.watched if rows.is_filled([column]).any()]
+    if unused := [column for column in unused if column.heading or column.sample or column in late]:
+        notes.append(f"Ignored the columns {_labels(unused)}.")
+
+
+def _labels(columns: Collection[Column]) -> str:
+    return ", ".join(dict.fromkeys(column.label for column in sorted(columns)))
+
+
+def _marks(plan: Plan, cells: Mapping[str, Cells], chosen: str | None) -> dict[str, str]:
+    """The signals' decimal marks. If no value shows one, a time that is a number may."""
+    texts = {name: cells[name].texts.sort_index() for name in plan.sources}
+    separator = plan.table.reading.separator
+    try:
+        return decimal_marks(texts, separator, chosen)
+    except UnclearMark:
+        time, *other_parts = next(iter(plan.sources.values())).times
+        if other_parts:  # Beside a date, 12.35 is a clock.
+            raise
+        texts[""] = pandas.Series(time.sample, dtype="string[pyarrow]")
+        return decimal_marks(texts, separator, chosen)
+
+
+def _signals(
+    plan: Plan,
+    cells: dict[str, Cells],
+    clocks: Mapping[str, Clock],
+    names: Names,
+    options: Options,
+    notes: list[str],
+) -> dict[str, Series]:
+    marks = _marks(plan, cells, options.times.decimal)
     if "," in marks.values():
         notes.append("Numbers have decimal commas.")
-    numbers = np.column_stack([times, _values(table, wanted, marks, notes)])
-    numbers = _complete_and_distinct(pandas.DataFrame(numbers, table.index), notes)
-
-    time, values = numbers[:, 0], numbers[:, 1:]
-    if is_dated:
-        time = np.round(time * 1000).astype("datetime64[ms]")
-    x_size = len(x_names)
-    return Samples(time=time, x=values[:, :x_size], y=values[:, x_size:]), tuple(notes)
-
-
-def _tags(names: Sequence[str], renamed: Mapping[str, str]) -> dict[Key, str]:
-    """What each quantity is called in the file."""
-    keys: list[Key] = [*names, TIME]
-    tags: dict[Key, str] = {name: name for name in names}
-    for name, tag in renamed.items():
-        found = columns.matches(name, [*names, "time"])
-        if len(found) != 1:
-            raise ValueError(f"--column names {name!r}, which is none of time, {', '.join(names)}")
-        tags[keys[found[0]]] = tag
-    return tags
-
-
-def _note_skipped(lines: Collection[int], why: str, notes: list[str]) -> None:
-    if count := len(lines):
-        rows = "row" if count == 1 else "rows"
-        notes.append(f"Skipped {count:,} {rows} {why}, first in line {min(lines)}.")
-
-
-def _cells_below(header: Header, notes: list[str]) -> pandas.DataFrame:
-    table, overlong_lines = columns.collect(header)
-    if len(overlong_lines) > len(table):
-        raise ValueError(
-            f"line {overlong_lines[0]} has more cells than the header; "
-            "decimal commas need quotes or semicolons"
-        )
-    if table.empty:
-        raise ValueError("it has a header, but no rows")
-    notes.append(
-        f"Read {len(table):,} rows of {header.reading.description}, "
-        f"below the header in line {header.row + 1}."
-    )
-    _note_skipped(overlong_lines, "with more cells than the header", notes)
-    return table
-
-
-def _note_unused_columns(header: Header, notes: list[str]) -> None:
-    used = header.places.values()
-    unused = [cell.strip() for at, cell in enumerate(header.cells) if [at] not in used]
-    if any(unused):
-        shown = ", ".join(map(repr, unused[:_SHOWN_COLUMNS]))
-        more = ", …" if len(unused) > _SHOWN_COLUMNS else ""
-        notes.append(f"Ignored the columns {shown}{more}.")
-
-
-def _note_other_units(
-    header: Header, names: Names, wanted: Sequence[str], notes: list[str]
-) -> None:
-    for name in set(wanted) & set(header.places):
-        (at,) = header.places[name]
-        in_log = columns.stated_unit(header.cells[at])
-        in_problem = names.unit(name)
-        if in_log and in_problem and in_log.replace(" ", "") != in_problem.replace(" ", ""):
+    all_times = [source.times for source in plan.sources.values()]
+    signals = {}
+    for name, source in plan.sources.items():
+        own, clock, wanted = cells.pop(name), clocks[name], names.unit(name)
+        may_be_dead = options.gaps != "none" and name in names.outputs and len(names.outputs) > 1
+        values = read_values(name, own, marks[name], wanted, options.sentinels, notes, may_be_dead)
+        column = source.values[0]
+        in_log = values.unit or words.stated_unit(column.heading) or column.unit
+        if in_log and wanted and in_log.replace(" ", "") != wanted.replace(" ", ""):
             notes.append(
-                f"Check {name}: the log has {in_log!r} and the problem {in_problem!r}, unconverted."
+                f"Check {name}: the log has {in_log!r} and the problem {wanted!r}, unconverted."
             )
-
-
-def _has_dates(table: pandas.DataFrame) -> bool:
-    """Whether most of the times are dates, rather than plain numbers."""
-    share_of = lambda pattern: table[TIME].str.fullmatch(pattern).mean()
-    return bool(DATE in table or share_of(_PLAIN_NUMBER) < 0.5 or share_of(_DOTTED_DATE) > 0.5)
-
-
-def _seconds(
-    table: pandas.DataFrame, separator: str, options: Options, notes: list[str]
-) -> tuple[pandas.Series, bool]:
-    """The rows' times by line, oldest first; and whether they are dates or plain numbers."""
-    cells = table[TIME]
-    is_dated = _has_dates(table)
-    if is_dated:
-        if DATE in table:
-            cells = table[DATE].str.replace(" 00:00:00", "", regex=False) + " " + cells
-        stamps = as_stamps(cells, options.date_order, notes)
-    else:
-        numeric_columns = {key: table[key] for key in table if key != TAG}
-        mark = decimal_marks(numeric_columns, separator, options.decimal)[TIME]
-        stamps = Stamps(local=as_numbers(cells, mark), offset=np.zeros(len(cells)))
-        notes.append("The times are plain numbers, and were taken as they are.")
-
-    rows = np.flatnonzero(np.isfinite(stamps.local))
-    lines_without_time = cells.index[np.isnan(stamps.local)]
-    if len(rows) < len(cells) / 2:
-        line = lines_without_time[-1]
-        raise ValueError(
-            "the times must be numbers, or dates with a time of day, "
-            f"but line {line} has {cells[line]!r}"
+        is_blank = values.is_blank
+        # A time that is there for one value, and has none, says that it is missing.
+        if plan.table.shape != "wide" or all_times.count(source.times) == 1:
+            note_skipped(own.lines[is_blank], f"with a blank for {name}", notes)
+            is_blank = np.zeros_like(is_blank)
+        signals[name] = Series(
+            clock.seconds, clock.numbers, own.lines, values.numbers, is_blank, clock.is_stray
         )
-    _note_skipped(lines_without_time, "without a time, such as one of units", notes)
-    directions = np.sign(np.diff(stamps.local[rows]))
-    if directions.sum() < 0:
-        rows = rows[::-1]
-        notes.append("The newest row came first.")
-    readable = Stamps(local=stamps.local[rows], offset=stamps.offset[rows])
-    seconds = pandas.Series(in_utc(readable, options.timezone, notes), cells.index[rows])
-    return seconds.sort_values(kind="stable"), is_dated
+    return signals
 
 
-def _one_column_per_tag(
-    table: pandas.DataFrame, times: pandas.Series, tags: Mapping[Key, str]
-) -> tuple[pandas.DataFrame, pandas.Series]:
-    """Rearranges a table that has one row per value. Returns the distinct times with it."""
-    present = list(table[TAG].unique())
-    wanted = [key for key in tags if key != TIME]
-    places = {key: columns.matches(tags[key], present) for key in wanted}
-    if missing := [key for key in wanted if not places[key]]:
-        raise columns.missing_error(missing, tags, "tag", present)
-    columns.check_distinct(places, tags, present)
-
-    table = table.loc[times.index].assign(at=times)
-    by_tag = {}
-    for key, (at,) in places.items():
-        rows = table[table[TAG] == present[at]]
-        by_tag[key] = rows.groupby("at")[VALUE].last()
-    instants = times.drop_duplicates()
-    wide = pandas.DataFrame(by_tag).reindex(instants.to_numpy()).fillna("")
-    return wide.set_axis(instants.index), instants
-
-
-def _fill_blanks(numbers: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
-    """Blank cells repeat the value before. But if a noisy signal falls silent, it is an outage."""
-    stored_rows = np.flatnonzero(~is_blank)
-    own_row = np.where(is_blank, -1, np.arange(len(numbers)))
-    last_stored_row = np.maximum.accumulate(own_row)
-    filled = np.where(last_stored_row < 0, np.nan, numbers[last_stored_row])
-
-    gaps = np.diff(stored_rows, append=len(numbers))
-    for at in np.flatnonzero(gaps >= _SHORTEST_OUTAGE):
-        row, gap = stored_rows[at], gaps[at]
-        recent_rows = stored_rows[max(at - _RECENT_VALUES, 0) : at + 1]
-        if _is_noisy(numbers[recent_rows]) and gap > _OUTAGE_FACTOR * np.diff(recent_rows).mean():
-            filled[row + 1 : row + gap] = np.nan
-    return filled
+def _distinct(joined: Joined, notes: list[str]) -> Joined:
+    """Drops the rows that repeat an earlier one, as where exports overlap."""
+    same_time = np.diff(joined.seconds) == 0
+    rows = np.flatnonzero(np.append(same_time, False) | np.append(False, same_time))
+    if not rows.size:
+        return joined
+    table = pandas.DataFrame(np.column_stack([joined.seconds[rows], joined.values[rows]]))
+    is_repeat = np.zeros(len(joined.seconds), bool)
+    is_repeat[rows] = table.duplicated()
+    note_skipped(joined.lines[is_repeat], "that repeat an earlier one", notes)
+    joined = joined.take(~is_repeat)
+    if len(joined.seconds) > 2 and joined.seconds[0] == joined.seconds[-1]:
+        raise ValueError("all rows have the same time; name the right one with --column time=TAG")
+    if (lines := joined.lines[1:][np.diff(joined.seconds) == 0]).size:
+        notes.append(
+            f"Kept {counted(lines.size, 'row')} with the time of the row before but other values, "
+            f"first in line {lines.min()}."
+        )
+    return joined
 
 
-def _is_noisy(values: np.ndarray) -> bool:
-    changes = np.diff(values)
-    turns = np.sum(changes[1:] * changes[:-1] < 0)
-    return bool(turns >= _NOISY_TURNS and np.unique(values).size >= _NOISY_LEVELS)
-
-
-def _values(
-    table: pandas.DataFrame, names: Sequence[str], marks: Mapping[str, str], notes: list[str]
-) -> np.ndarray:
-    """One column for each name, with NaN where a row has no value."""
-    values = np.empty((len(table), len(names)))
-    filled_names = []
-    for index, name in enumerate(names):
-        cells = table[name]
-        numbers = as_numbers(cells, marks[name])
-        is_blank = (cells == "").to_numpy(bool)
-        words = cells[np.isnan(numbers) & ~is_blank]
-        if np.isnan(numbers).all():
-            found = f"line {words.index[0]} has {words.iloc[0]!r}" if words.size else "it is blank"
-            raise ValueError(f"the column of {name!r} holds no numbers: {found}")
-
-        values[:, index] = filled = _fill_blanks(numbers, is_blank)
-        shown = ", ".join(repr(word[:_SHOWN_CHARACTERS]) for word in words.unique()[:_SHOWN_WORDS])
-        _note_skipped(words.index, f"with {shown} for {name}", notes)
-        lines_left_blank = cells.index[is_blank & np.isnan(filled)]
-        _note_skipped(lines_left_blank, f"with no value for {name}", notes)
-        if (is_blank & np.isfinite(filled)).any():
-            filled_names.append(name)
-    if filled_names:
-        listed = ", ".join(filled_names)
-        notes.append(f"Blank cells were taken to repeat the value before, for {listed}.")
-    return values
-
-
-def _complete_and_distinct(rows: pandas.DataFrame, notes: list[str]) -> np.ndarray:
-    """Drops the rows that lack a value or repeat an earlier row. Column 0 holds the times."""
-    rows = rows.dropna()
-    if rows.empty:
-        raise ValueError("no row has a value for every column. " + " ".join(notes))
-    shares_its_time = rows[0].duplicated(keep=False)
-    is_repeat = rows[shares_its_time].duplicated()
-    repeated_lines = is_repeat.index[is_repeat]
-    _note_skipped(repeated_lines, "that repeat an earlier one", notes)
-    return rows.drop(repeated_lines).to_numpy()
+def _as_dates(seconds: np.ndarray) -> np.ndarray:
+    """To the millisecond, unless it takes finer digits to tell the rows apart."""
+    milliseconds, microseconds = np.round(seconds * 1e3), np.round(seconds * 1e6)
+    if np.count_nonzero(np.diff(milliseconds)) < np.count_nonzero(np.diff(microseconds)):
+        return microseconds.astype("datetime64[us]")
+    return milliseconds.astype("datetime64[ms]")

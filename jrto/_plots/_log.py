@@ -43,9 +43,9 @@ def plot_log(
     names = problem.names
     signal_names = names.inputs + names.disturbances + names.outputs
     signals = np.column_stack([log.x, log.y]).T
-    dated = log.time.dtype.kind == "M"  # NumPy's code for `datetime64`.
+    hours, dated = autopilot._as_hours(log.time)
     periods = _periods(autopilot, dated)
-    time = _on_time_axis(log.time, dated)
+    time = _on_time_axis(log.time if dated else hours, dated)
     first_time, last_time = time[0], time[-1]
 
     figure, axes = panels(len(signal_names), ax, columns=1, size=_PANEL_SIZE)
