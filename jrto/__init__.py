@@ -3,6 +3,7 @@
 import typing as _typing
 
 from . import _lazy, _precision
+from ._version import __version__ as __version__
 
 _precision.prefer_float64()
 

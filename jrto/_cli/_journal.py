@@ -1,11 +1,11 @@
-"""`jrto journal`: lists, exports or amends an autopilot's journal."""
+"""`jrto journal`: lists, exports, backs up or amends an autopilot's journal."""
 
-import json
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jrto
+from jrto._autopilot._journal._json import encoded
 
 from ._output import print_json, print_table, print_text
 
@@ -35,8 +35,14 @@ def amend_journal(
 
 
 def show_journal(
-    journal: jrto.Journal, *, events: bool, export: Path | None, as_json: bool
+    journal: jrto.Journal, *, events: bool, export: Path | None, backup: Path | None, as_json: bool
 ) -> None:
+    if backup is not None:
+        journal.backup(backup)
+        if not as_json:
+            print_text(f"Wrote a backup to {backup}.")
+        if not (events or export or as_json):
+            return
     if export is not None:
         journal.export(export, events=events)
     table = journal.events() if events else journal.experiments()
@@ -57,8 +63,9 @@ def table_records(table: "pandas.DataFrame") -> Sequence[Mapping[Hashable, objec
 
 def _print_events(table: "pandas.DataFrame") -> None:
     lines = []
-    for recorded, kind, detail in table.to_numpy():
-        lines.append(f"{recorded}  {kind:10}  {json.dumps(detail)}")
+    for recorded, kind, detail, version in table.to_numpy():
+        writer = version if isinstance(version, str) else "-"
+        lines.append(f"{recorded}  {writer:6}  {kind:10}  {encoded(detail)}")
     print_text("\n".join(lines))
 
 
@@ -68,7 +75,8 @@ def print_experiments(table: "pandas.DataFrame") -> None:
     first_deviation = first_text - n_outputs
     rows = []
     for row in table.itertuples():
-        values = map(_time_or_value, row[:first_deviation])
+        times = map(_shown_time, row[1 : 1 + _TIME_COLUMNS])
+        values = row[0], *times, *row[1 + _TIME_COLUMNS : first_deviation]
         deviations = [f"{std:.1e}" for std in row[first_deviation:first_text]]
         rows.append([*values, *deviations, *row[first_text:]])
 
@@ -78,8 +86,9 @@ def print_experiments(table: "pandas.DataFrame") -> None:
     print_table(["experiment", *time_headers, *table.columns[_TIME_COLUMNS:]], rows)
 
 
-def _time_or_value(value: object) -> object:
-    is_missing = value != value  # NaN, or the NaT of a missing date.
+def _shown_time(time: object) -> str:
+    is_missing = time != time  # NaN, or the NaT of a missing date.
     if is_missing:
         return ""
-    return f"{value:%Y-%m-%d %H:%M}" if hasattr(value, "strftime") else value
+    # An epoch needs all its digits to differ from the next.
+    return f"{time:%Y-%m-%d %H:%M}" if hasattr(time, "strftime") else f"{time:.13g}"

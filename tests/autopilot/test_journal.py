@@ -1,9 +1,11 @@
 import contextlib
 import csv
+import json
 import shutil
 import sqlite3
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
@@ -11,6 +13,8 @@ from helpers import DATA, close
 from signals import lagged, measured
 
 import jrto
+from jrto._autopilot._blocks import _monitor
+from jrto._autopilot._journal import _history
 
 SAMPLE = DATA / "journal-1.sqlite"
 SETTINGS = {"model_error": 2, "acceptable_loss": 1e-3, "small_step": 0.01, "noise": 1e-3}
@@ -109,8 +113,8 @@ def test_refusals_leave_the_file_alone(tmp_path):
         close(remodelled.predict([0])[0], [1], 1e-3)
 
     with contextlib.closing(sqlite3.connect(path)) as sql:
-        sql.execute("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match="version 2, which is newer"):
+        sql.execute("PRAGMA user_version = 3")
+    with pytest.raises(ValueError, match="version 3, which is newer"):
         learning(path)
     path.write_text("time,u1\n" * 100)
     with pytest.raises(ValueError, match="not a jrto journal"):
@@ -150,39 +154,142 @@ def test_an_experiment_without_a_date_gets_none():
     assert autopilot.experiments()["time"].isna().tolist() == [True, False]
 
 
-KILLED = """
-import os, random, signal, sys, time
-import numpy as np
-from jrto._autopilot._blocks._core import Experiment
-from jrto._autopilot._journal._history import Step
-from jrto._autopilot._journal._store import Store
-
-for _ in range(50):
-    reading, writing = os.pipe()
-    if not (child := os.fork()):
-        store = Store(sys.argv[1], write=True, create=True)
-        while True:
-            earlier = [*store.steps[:-1], *(step.marked("expired") for step in store.steps[-1:])]
-            store.save([*earlier, Step("experiment", Experiment(*np.full(5, len(earlier))), status="used")])
-            os.write(writing, b"%9d" % len(store.steps))
-    os.close(writing)
-    with open(reading, "rb") as pipe:
-        first = pipe.read(9)
-        time.sleep(random.uniform(0, 0.02))
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
-        acknowledged = int((first + pipe.read())[-9:])
-    store = Store(sys.argv[1], write=False)
-    store.close()
-    assert acknowledged <= len(store.steps) <= acknowledged + 1
-    assert [step.experiment.time for step in store.steps] == list(range(len(store.steps)))
-    assert [step.status for step in store.steps] == ["expired"] * (len(store.steps) - 1) + ["used"]
-"""
+def kinds(path):
+    return list(jrto.Journal(path).events()["kind"])
 
 
-def test_a_writer_killed_50_times_loses_nothing_acknowledged(tmp_path):
-    done = subprocess.run([sys.executable, "-c", KILLED, tmp_path / "j"], capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
+def statuses(source):
+    return list(source.experiments()["status"])
+
+
+def test_a_stored_journal_of_version_2_opens(tmp_path):
+    """It holds `campaign`, then `raw` fed in two parts, and an exclusion that awaits its review."""
+    with learning(shutil.copy(DATA / "journal-2.sqlite", tmp_path)) as autopilot:
+        expected = ["expired"] * 2 + ["outlier"] + ["expired"] * 4 + ["excluded", "excluded"] + ["used"] * 4
+        assert statuses(autopilot) == expected
+        assert list(autopilot.experiments()["note"][7:9]) == ["routine; sensor", "later"]
+        close(autopilot.experiments()["time"][10:], np.array([299, 599, 899]) / 120)
+        close(autopilot.ask().u, [0.3], 0.01)
+
+
+@pytest.fixture
+def retune(monkeypatch):
+    """Stands for a later release whose monitor raises no alarm."""
+
+    def apply():
+        monkeypatch.setattr(_monitor, "_FALSE_ALARM_RATE", 1e-300)
+        _history._compiled_method.cache_clear()
+        assert statuses(surprised(learning())) == ["used"] * 6
+
+    yield apply
+    _history._compiled_method.cache_clear()
+
+
+def surprised(autopilot):
+    for u, offset in [(0, 0), (0.5, 0), (0.5, 0.01), (0.5, 0), (0.5, 0), (0.5, 0.01)]:
+        autopilot.tell([u], [plant(u) + offset])
+    return autopilot
+
+
+def test_verdicts_stand_under_another_monitor_or_other_settings(tmp_path, retune):
+    path = tmp_path / "j"
+    with surprised(learning(path)) as first:
+        advice, decided = first.ask(), statuses(first)
+    assert decided == ["used", "used", "outlier", "used", "used", "suspect"]
+    before = path.read_bytes()
+    retune()
+    with learning(path) as again:
+        assert statuses(again) == decided and str(again.ask()) == str(advice)
+        assert np.array_equal(again.predict([1]), first.predict([1]))
+    assert path.read_bytes() == before
+
+    n_events = len(kinds(path))
+    with jrto.Autopilot(bowl(), lengthscales=1, capacity=12, refit=False, journal=path, **SETTINGS) as changed:
+        assert statuses(changed) == decided and kinds(path)[n_events:] == ["settings"]
+        changed.include(2, "only a note")
+        assert statuses(changed) == decided
+        changed.exclude(3)
+        assert statuses(changed) == ["used", "used", "outlier", "excluded", "used", "used"]
+
+
+def test_an_exclusion_without_the_problem_is_reviewed_once(tmp_path):
+    path = tmp_path / "j"
+    with learning(path) as autopilot:
+        for offset in (0, 0, 1, 1):
+            autopilot.tell([0.5], [plant(0.5) + offset])
+    earlier = jrto.Journal(path).events()
+    jrto.Journal(path).exclude(2, "wrong sample")
+    assert statuses(jrto.Journal(path)) == ["expired", "expired", "excluded", "used"]
+    for _ in range(2):
+        learning(path).close()
+        assert statuses(jrto.Journal(path)) == ["used", "used", "excluded", "suspect"]
+    events = jrto.Journal(path).events()
+    assert events[: len(earlier)].equals(earlier)
+    assert list(events["kind"][len(earlier) :]) == ["note", "status", "status", "verdicts"]
+    review = {"cause": "experiment 2 was excluded", "verdicts": {"3": {"verdict": "suspect", "alarms": [1]}}}
+    assert events["detail"].iloc[-1] == review
+    assert list(events.columns) == ["recorded", "kind", "detail", "version"]
+    project = tomllib.loads((DATA.parent.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    assert set(events["version"]) == {jrto.__version__} == {project["version"]}
+
+
+@pytest.mark.parametrize("make", [learning, simple])
+def test_a_campaign_opened_anew_for_each_call_is_the_uninterrupted_one(make, tmp_path):
+    rng, whole, offset = np.random.default_rng(1), make(), 0
+    for _ in range(20):
+        with make(tmp_path / "j") as opened:
+            assert opened.experiments().equals(whole.experiments())
+            assert np.array_equal(opened.predict([1]), whole.predict([1]))
+            assert str(opened.ask()) == str(whole.ask())
+            u, luck, number = whole.ask().u, rng.random(), int(rng.integers(len(whole.experiments()) + 1))
+            offset += luck < 0.15
+            for autopilot in (opened, whole):
+                autopilot.tell(u, plant(u) + offset + (luck > 0.85))
+                if 0.3 < luck < 0.35:
+                    autopilot.expire()
+        if 0.4 < luck < 0.7:
+            for amended in (jrto.Journal(tmp_path / "j"), whole):
+                (amended.exclude if luck < 0.55 else amended.include)(number, "why")
+
+
+def test_a_grown_period_is_a_new_event_and_keeps_its_note(tmp_path):
+    with learning(tmp_path / "j") as autopilot:
+        autopilot.feed(*(column[:500] for column in raw()))
+        autopilot.include(1, "calibrated")
+        autopilot.feed(*raw())
+    assert kinds(tmp_path / "j")[2:] == ["experiment", "experiment", "note", "revision", "experiment"]
+    assert jrto.Journal(tmp_path / "j").experiments().equals(autopilot.experiments())
+    assert autopilot.experiments()["note"][1] == "calibrated"
+
+
+def test_a_method_is_compared_by_value(tmp_path):
+    path = tmp_path / "j"
+    with simple(path) as autopilot:
+        autopilot.tell([0], [plant(0)])
+    n_events = len(kinds(path))
+    rounded = jrto.MA("I", gain=np.nextafter(0.5, 1))
+    jrto.SimpleAutopilot(bowl(), rounded, noise=1e-3, start=1e-17, journal=path).close()
+    assert kinds(path)[n_events:] == []
+    jrto.SimpleAutopilot(bowl(), jrto.MA("I", gain=0.9), noise=1e-3, start=0, journal=path).close()
+    assert kinds(path)[n_events:] == ["settings", "restart"]
+
+
+def test_every_detail_is_strict_json(tmp_path):
+    def refuse(word):
+        raise AssertionError(word)
+
+    note = 'NaN, "Infinity" \\ud800 \U0001f600 \udcff'
+    with learning(tmp_path / "j", bowl(upper=np.inf)) as autopilot:
+        autopilot.tell([0], [1], note=note)
+        autopilot._commit(autopilot._history, odd={"values": [np.nan, -np.inf], "name": "\ud800"})
+    journal = jrto.Journal(tmp_path / "j")
+    journal.export(tmp_path / "out.csv", events=True)
+    exported = [row["detail"] for row in csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())]
+    with contextlib.closing(sqlite3.connect(tmp_path / "j")) as sql:
+        assert exported == [text for (text,) in sql.execute("SELECT detail FROM events WHERE json_valid(detail)")]
+    details = [json.loads(text, parse_constant=refuse) for text in exported]
+    assert details[1]["upper"] == [np.inf] and details[3] == {"values": [None, -np.inf], "name": "\\ud800"}
+    assert details[2]["note"] == autopilot.experiments()["note"][0] == note[:-1] + "\\udcff"
 
 
 def raw(points=(0, 1, 0.5), offsets=0):

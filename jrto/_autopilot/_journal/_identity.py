@@ -17,7 +17,8 @@ from jrto._problem._types import Criteria, Inputs, Outputs, Point
 from jrto.kernels._compiling import compiled
 from jrto.kernels._tolerance import Tolerance
 
-from ._store import Detail, Store
+from ._json import Detail, encoded
+from ._store import Store
 
 _POINTS = 3
 _REACH = 0.25  # How far they lie from the centre at most, as a share of each input's scale.
@@ -46,7 +47,7 @@ def problem_record(
         "autopilot": kind,
     }
     for key, value in record.items():
-        if stored and stored[key] != value:
+        if stored and encoded(stored[key]) != encoded(value):
             raise ValueError(f"{refusal}: it has the {key} {stored[key]}, and this has {value}")
 
     points = np.array(stored["points"]) if stored else _test_points(problem, scale)
@@ -97,6 +98,6 @@ def _agree(stored: list[list[float]], values: Float[Array, "points columns"]) ->
     expected = np.array(stored, float)
     if expected.shape != values.shape:
         return False
-    sizes = np.abs(np.nan_to_num(expected)).max(axis=0)
+    sizes = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(axis=0)
     tolerances = _SAME_VALUES.of(values) * sizes
     return np.allclose(expected, values, rtol=0, atol=tolerances, equal_nan=True)

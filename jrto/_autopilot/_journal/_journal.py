@@ -2,14 +2,16 @@
 
 import contextlib
 import csv
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._history import Step, with_status
+from ._backup import write_backup
+from ._events import Event
+from ._history import Step, with_exclusion
+from ._json import encoded
 from ._store import FilePath, Store
 from ._time import as_dates
 
@@ -30,7 +32,7 @@ _CONTROL_CHARACTERS = "\t", "\r", "\n"
 class Journal:
     """An autopilot's journal, opened without its problem.
 
-    While an autopilot has the file open, it can be read, but not changed.
+    While an autopilot has the file open, it can be read and backed up, but not changed.
 
     Args:
         path: The file that was given to the autopilot as `journal`.
@@ -49,12 +51,13 @@ class Journal:
     def events(self) -> "pandas.DataFrame":
         """Every experiment, advice and change, in order.
 
-        The columns say when each was `recorded`, its `kind`, and its `detail`.
+        The columns say when each was `recorded`, its `kind`, its `detail`, and which `version` of
+        jrto wrote it.
         """
         import pandas
 
         events = _read(self._path).events
-        return pandas.DataFrame(events).set_index("id")
+        return pandas.DataFrame(events, columns=list(Event._fields)).set_index("id")
 
     def export(self, path: FilePath, *, events: bool = False) -> None:
         """Writes the experiments, or the events, as CSV.
@@ -71,13 +74,21 @@ class Journal:
             # Quotes keep text in one cell in spreadsheets that split at semicolons.
             table.to_csv(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
 
+    def backup(self, path: FilePath) -> None:
+        """Copies the journal as of one moment, even while an autopilot is writing to it.
+
+        The copy appears whole or not at all. It replaces an earlier backup of this journal, but no
+        other file.
+        """
+        write_backup(self._path, path)
+
     def exclude(self, experiment: int, note: str = "") -> None:
         """Takes the experiment of that number out of use. It stays in the journal."""
-        self._set_status(experiment, "excluded", note)
+        self._set_exclusion(experiment, True, note)
 
     def include(self, experiment: int, note: str = "") -> None:
         """Undoes `exclude`."""
-        self._set_status(experiment, "used", note)
+        self._set_exclusion(experiment, False, note)
 
     def accept_model(self) -> None:
         """Lets the next autopilot open the journal with a new model of the same plant."""
@@ -85,9 +96,9 @@ class Journal:
             without_model = store.latest["problem"] | {"model": None}
             store.save(store.steps, problem=without_model)
 
-    def _set_status(self, experiment: int, status: str, note: str) -> None:
+    def _set_exclusion(self, experiment: int, excluded: bool, note: str) -> None:
         with contextlib.closing(Store(self._path, write=True)) as store:
-            store.save(with_status(store.steps, experiment, status, note))
+            store.save(with_exclusion(store.steps, experiment, excluded, note))
 
 
 def experiment_table(
@@ -118,9 +129,7 @@ def experiment_table(
 
 
 def _read(path: FilePath) -> Store:
-    """The journal's contents. The file is closed again at once."""
-    with contextlib.closing(Store(path, write=False)) as store:
-        return store
+    return Store(path, write=False)
 
 
 def _check_export_path(path: FilePath) -> None:
@@ -139,7 +148,7 @@ def _check_export_path(path: FilePath) -> None:
 def _as_cell(value: object) -> object:
     """The value as it is exported: a detail as JSON, and text so that it cannot run."""
     if isinstance(value, dict):
-        return json.dumps(value)
+        return encoded(value)
     if not isinstance(value, str):
         return value
     is_formula = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(_CONTROL_CHARACTERS)

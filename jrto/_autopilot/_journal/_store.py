@@ -1,12 +1,8 @@
-"""The journal's file: one SQLite table of events, written by one connection at a time.
+"""An open journal: what it holds, and the one way of adding to it.
 
-Each event has an id, the time at which it was recorded, a kind, and its detail as JSON. There are
-two sorts. The *steps* are those of the autopilot's history, and are updated in place when their
-status changes or their steady period grows. The *records* are only ever added: the problem, the
-settings, each advice, and each change of a status.
-
-A writer begins its next transaction as soon as it has committed one. So it always holds SQLite's
-reserved lock, which lets others read but not write, and which ends with the process.
+Each `save` is one transaction, which first checks that the journal still ends as this writer left
+it. So no entry is lost or overwritten, even if a second writer has got past the first one's claim.
+A new file is made, and an old one migrated, within the first such transaction.
 """
 
 import contextlib
@@ -14,126 +10,123 @@ import datetime
 import json
 import os
 import sqlite3
-import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
+from jrto._version import __version__
 
-from jrto._autopilot._blocks._core import Experiment
-
+from . import _table as table
+from ._claim import Claim
+from ._connections import beside, connect, is_on_network, reading, tidy
+from ._events import Change, Entry, Event, entries_for, steps_from
+from ._format_1 import migration_detail
 from ._history import Step
+from ._json import Detail, encoded
+from ._table import FORMAT, NO_FORMAT, Row
 
 FilePath: TypeAlias = str | os.PathLike[str]
-Detail: TypeAlias = dict[str, Any]  # A JSON object, whose keys depend on the event's kind.
 
-VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"jrto")  # In the file's header, it marks a journal.
-_SCHEMA = (
-    "CREATE TABLE events "
-    "(id INTEGER PRIMARY KEY, recorded TEXT NOT NULL, kind TEXT NOT NULL, detail TEXT NOT NULL)"
-)
-_STEP_KINDS = "experiment", "expire", "restart", "emergency"
-_WAIT_SECONDS = 10  # For a reader to finish before a commit, or for a commit before reading.
-
-
-class Event(NamedTuple):
-    """A row of the table."""
-
-    id: int
-    recorded: str
-    kind: str
-    detail: Detail
+_IN_USE = "is in use by another writer; close that first"
+_MOST_ATTEMPTS = 20  # At one commit. A second is needed only after a rare coincidence.
+_CHECKPOINT_WAIT_MILLISECONDS = 50  # Enough for a reader that does not linger.
 
 
 class Store:
     """An open journal.
 
     Attributes:
-        path: Its file.
-        events: All that it held when it was opened.
+        path: Its file, with links resolved.
+        rows: All that it held when it was opened.
+        events: The same, decoded.
         steps: The autopilot's steps, as last saved.
         latest: The detail of the last record of each kind.
     """
 
     path: Path
+    rows: list[Row]
     events: list[Event]
     steps: tuple[Step, ...]
     latest: dict[str, Detail]
-    _step_ids: list[int]  # Of the steps' events.
+    _format: int
+    _last_row: Row | None
+    _migration: list[Entry]  # The event that the first save of an older file begins with.
 
     def __init__(self, path: FilePath, *, write: bool, create: bool = False) -> None:
-        self.path = Path(os.fsdecode(path))
-        self._quoted_path = repr(str(self.path))
+        name = os.fsdecode(path)
+        self.path = Path(os.path.realpath(name))
+        self._quoted_path = repr(name)
+        self._claim: Claim | None = None
         self._check_path(create)
-        with self._explained_errors():
-            self._sql = _connect(self.path, create)
-        self._finalizer = weakref.finalize(self, self._sql.close)
+        self._journal_mode = "DELETE" if is_on_network(self.path) else "WAL"
+        self._has_lingering_reader = False
         try:
-            with self._explained_errors():
+            with self.explained_errors():
                 if write:
-                    self._lock()
-                if create and self._is_empty():
-                    self._create_table()
-                self._check_format()
-                self._load()
+                    self._claim = Claim(self.path)
+                self._read(create)
+                self._decode()
         except BaseException:
             self.close()
             raise
 
     @property
     def is_open(self) -> bool:
-        return self._finalizer.alive
+        """Whether it can be written."""
+        return self._claim is not None and self._claim.is_held
 
     def close(self) -> None:
         """Releases the file. What has been read from it stays available."""
-        self._finalizer()
+        if self._claim is not None and self._claim.is_held:
+            self._claim.release()
+            tidy(self.path)
 
     def is_new(self, kind: str, detail: Mapping[str, object]) -> bool:
         """Whether the detail differs from that of the last record of its kind."""
-        return _encoded(detail) != _encoded(self.latest.get(kind))
+        return encoded(detail) != encoded(self.latest.get(kind))
 
-    def save(self, steps: Sequence[Step], **records: Detail) -> None:
-        """Commits the steps as they stand, and an event for each record: all or nothing."""
-        with self._explained_errors():
-            self._check_sole_writer()
-            try:
-                for kind, detail in records.items():
-                    self._insert(kind, detail)
-                self._update_saved_steps(steps)
-                new_steps = steps[len(self._step_ids) :]
-                new_ids = [self._insert(step.kind, _detail_of(step)) for step in new_steps]
-                self._sql.execute("COMMIT")
-            except BaseException:
-                self._sql.rollback()
-                raise
-        self._step_ids = self._step_ids + new_ids
-        self.steps = tuple(steps)
+    def save(self, steps: tuple[Step, ...], n_unchanged: int = 0, /, **records: Detail) -> None:
+        """Appends an event for each record, and for what is new in the steps: all or nothing.
+
+        The first `n_unchanged` steps are known to be as last saved, and are not looked at.
+        """
+        if not self.is_open:
+            raise ValueError(f"the journal {self._quoted_path} is closed")
+        changes = [
+            Change(self._numbers[position], self.steps[position], steps[position])
+            for position in range(n_unchanged, len(self.steps))
+            if steps[position] is not self.steps[position]
+        ]
+        new_steps = steps[len(self.steps) :]
+        entries = [*self._migration, *records.items(), *entries_for(changes, new_steps)]
+        if entries:
+            rows = self._as_rows(entries)
+            with self.explained_errors():
+                self._append(rows)
+            self._last_row = rows[-1]
+            self._format = FORMAT
+            self._migration = []
+        self._number(new_steps)
+        self.steps = steps
         self.latest = self.latest | records
-        # If another writer has taken the lock in this instant, the next save reports it.
-        with contextlib.suppress(sqlite3.OperationalError):
-            self._sql.execute("BEGIN IMMEDIATE")
 
     @contextlib.contextmanager
-    def _explained_errors(self) -> Iterator[None]:
-        """Turns the errors of SQLite and JSON into ones that name the journal and the cause."""
+    def explained_errors(self) -> Iterator[None]:
+        """Turns errors of the file and its contents into ones that name the journal and cause."""
         name = self._quoted_path
         try:
             yield
-        except sqlite3.ProgrammingError as error:
-            raise ValueError(f"the journal {name} is closed") from error
-        except sqlite3.OperationalError as error:
-            if "locked" in str(error):
-                cause = "is in use by another writer; close that first"
-            else:
-                cause = f"failed: {error}"
+        except BlockingIOError as error:
+            raise OSError(f"the journal {name} {_IN_USE}") from error
+        except (sqlite3.OperationalError, OSError) as error:
+            cause = f"failed: {error}"
+            if "database is locked" in str(error):
+                cause = "is held by another program, such as a viewer; close that first"
             raise OSError(f"the journal {name} {cause}") from error
-        except (sqlite3.DatabaseError, json.JSONDecodeError, KeyError) as error:
+        except (sqlite3.DatabaseError, json.JSONDecodeError, LookupError, TypeError) as error:
             raise ValueError(f"{name} is not a jrto journal, or is damaged: {error}") from error
 
-    def _pragma(self, name: str) -> int:
-        return self._sql.execute(f"PRAGMA {name}").fetchone()[0]
+    # Opening.
 
     def _check_path(self, create: bool) -> None:
         if self.path.is_file():
@@ -144,113 +137,121 @@ class Store:
         if not self.path.parent.is_dir() or self.path.exists():
             raise ValueError(f"{missing}, and none can be made there")
 
-    def _lock(self) -> None:
-        # With this setting, a commit that has returned survives a power cut.
-        self._sql.execute("PRAGMA synchronous = EXTRA")
-        # Waiting for the lock would let this writer slip in between two commits of another.
-        self._sql.executescript(
-            "PRAGMA busy_timeout = 0; BEGIN IMMEDIATE; "
-            f"PRAGMA busy_timeout = {1000 * _WAIT_SECONDS}"
+    def _read(self, create: bool) -> None:
+        self._format, self.rows = NO_FORMAT, []
+        if self.path.exists():
+            with reading(self.path) as sql:
+                self._format = self._checked_format(table.format_of(sql), create)
+                self.rows = table.all_rows(sql, self._format)
+            if self.is_open and not os.access(self.path, os.W_OK):
+                raise PermissionError("there is no permission to write it")
+        self._last_row = self.rows[-1] if self.rows else None
+
+    def _checked_format(self, file_format: int | None, create: bool) -> int:
+        if file_format is None or (file_format == NO_FORMAT and not create):
+            raise ValueError(f"{self._quoted_path} is not a jrto journal")
+        if file_format > FORMAT:
+            raise ValueError(
+                f"the journal {self._quoted_path} has format version {file_format}, "
+                f"which is newer than this jrto's {FORMAT}; upgrade jrto"
+            )
+        return file_format
+
+    def _decode(self) -> None:
+        self.events = list(map(_decoded, self.rows))
+        self._migration = []
+        if self._format not in (NO_FORMAT, FORMAT):
+            self._migration = [("migration", migration_detail(self.events))]
+        unwritten = map(_decoded, self._as_rows(self._migration))
+        self.steps = steps_from([*self.events, *unwritten])
+        self.latest = {event.kind: event.detail for event in self.events}
+        self._numbers: list[int] = []  # For each step, the number of the last experiment so far.
+        self._number(self.steps)
+
+    def _number(self, new_steps: tuple[Step, ...]) -> None:
+        for step in new_steps:
+            last = self._numbers[-1] if self._numbers else -1
+            self._numbers.append(last + 1 if step.kind == "experiment" else last)
+
+    # Writing.
+
+    def _as_rows(self, entries: list[Entry]) -> list[Row]:
+        first_id = 1 if self._last_row is None else self._last_row.id + 1
+        recorded = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        return [
+            Row(row_id, recorded, kind, encoded(detail), __version__)
+            for row_id, (kind, detail) in enumerate(entries, first_id)
+        ]
+
+    def _append(self, rows: list[Row]) -> None:
+        """Commits the rows, and returns only once a new connection has found them.
+
+        Another thread may copy the file during the commit, and so cost it its locks. Another
+        process may then remove the log that the commit goes to.
+        """
+        for _ in range(_MOST_ATTEMPTS):
+            with connect(self.path, "rwc" if self._format == NO_FORMAT else "rw") as sql:
+                if not self._begin(sql):
+                    continue
+                file_format = table.format_of(sql)
+                if file_format == FORMAT and table.last_row(sql) == rows[-1]:
+                    return
+                self._check_unchanged(sql, file_format)
+                if self._format != FORMAT:
+                    table.upgrade(sql, self._format)
+                table.insert(sql, rows)
+                sql.execute("COMMIT")
+                self._checkpoint(sql)
+        raise OSError(
+            "its log was removed while in use. Close any other connection that this process has "
+            "to it, and make copies with Journal.backup"
         )
 
-    def _is_empty(self) -> bool:
-        """Whether the file has no tables, and no program has marked it as its own."""
-        (n_entries,) = self._sql.execute("SELECT count(*) FROM sqlite_master").fetchone()
-        return not n_entries and not self._pragma("application_id")
+    def _begin(self, sql: sqlite3.Connection) -> bool:
+        """Takes SQLite's lock for writing. False if the log is gone from under the connection."""
+        # With this setting, a commit that has returned survives a power cut.
+        sql.execute("PRAGMA synchronous = EXTRA")
+        if table.format_of(sql) not in (NO_FORMAT, FORMAT):
+            _begin_migration(sql)
+            return True
+        # Where SQLite cannot have that mode, or not yet, it keeps the one it has.
+        with contextlib.suppress(sqlite3.OperationalError):
+            sql.execute(f"PRAGMA journal_mode = {self._journal_mode}").fetchone()
+        sql.execute("BEGIN IMMEDIATE")
+        (mode,) = sql.execute("PRAGMA journal_mode").fetchone()
+        return mode != "wal" or beside(self.path, "-shm").exists()
 
-    def _create_table(self) -> None:
-        self._sql.execute(_SCHEMA)
-        self._sql.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-        self._sql.execute(f"PRAGMA user_version = {VERSION}")
+    def _check_unchanged(self, sql: sqlite3.Connection, file_format: int | None) -> None:
+        if file_format != self._format:
+            is_unchanged = False
+        elif file_format == FORMAT:
+            is_unchanged = table.last_row(sql) == self._last_row
+        else:
+            is_unchanged = table.all_rows(sql, self._format) == self.rows
+        if not is_unchanged:
+            raise OSError("another writer has changed it; open it again")
 
-    def _check_format(self) -> None:
-        if self._pragma("application_id") != _APPLICATION_ID:
-            raise ValueError(f"{self._quoted_path} is not a jrto journal")
-        version = self._pragma("user_version")
-        if version > VERSION:
-            raise ValueError(
-                f"the journal {self._quoted_path} has format version {version}, "
-                f"which is newer than this jrto's {VERSION}; upgrade jrto"
-            )
-
-    def _load(self) -> None:
-        # SQLite changes this number whenever another connection commits.
-        self._data_version = self._pragma("data_version")
-        rows = self._sql.execute("SELECT id, recorded, kind, detail FROM events ORDER BY id")
-        self.events = [
-            Event(id=event_id, recorded=recorded, kind=kind, detail=json.loads(text))
-            for event_id, recorded, kind, text in rows
-        ]
-        step_events = [event for event in self.events if event.kind in _STEP_KINDS]
-        self._step_ids = [event.id for event in step_events]
-        self.steps = tuple(_step_from(event) for event in step_events)
-        self.latest = {event.kind: event.detail for event in self.events}
-
-    def _check_sole_writer(self) -> None:
-        """Takes the lock again if it was lost, and checks that nobody has written meanwhile."""
-        if not self._sql.in_transaction:
-            self._sql.execute("BEGIN IMMEDIATE")
-        if self._pragma("data_version") != self._data_version:
-            raise OSError(
-                f"another writer has changed the journal {self._quoted_path}; open it again"
-            )
-
-    def _insert(self, kind: str, detail: Mapping[str, object]) -> int:
-        """Adds an event, and returns its id."""
-        recorded = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        row = recorded, kind, _encoded(detail)
-        cursor = self._sql.execute("INSERT INTO events VALUES (NULL, ?, ?, ?)", row)
-        return cursor.lastrowid or 0
-
-    def _update_saved_steps(self, steps: Sequence[Step]) -> None:
-        """Rewrites those that have changed, and records the new statuses by experiment number."""
-        number = -1
-        new_statuses = {}
-        for event_id, old, new in zip(self._step_ids, self.steps, steps, strict=False):
-            if old.kind == "experiment":
-                number += 1
-            if new is old:
-                continue
-            text = _encoded(_detail_of(new))
-            self._sql.execute("UPDATE events SET detail = ? WHERE id = ?", (text, event_id))
-            if new.status != old.status:
-                new_statuses[str(number)] = new.status
-        if new_statuses:
-            self._insert("status", new_statuses)
+    def _checkpoint(self, sql: sqlite3.Connection) -> None:
+        """Brings the file itself up to date, so that a plain copy is whole, if readers allow."""
+        wait = 0 if self._has_lingering_reader else _CHECKPOINT_WAIT_MILLISECONDS
+        sql.execute(f"PRAGMA busy_timeout = {wait}")
+        with contextlib.suppress(sqlite3.OperationalError):  # The commit stands in any case.
+            is_blocked, _, _ = sql.execute("PRAGMA wal_checkpoint(FULL)").fetchone()
+            self._has_lingering_reader = bool(is_blocked)
 
 
-def _connect(path: Path, create: bool) -> sqlite3.Connection:
-    # Even a reader opens it for writing, to roll back what a killed writer has left half done.
-    mode = "rwc" if create else "rw"
-    return sqlite3.connect(
-        f"{path.absolute().as_uri()}?mode={mode}",
-        uri=True,
-        timeout=_WAIT_SECONDS,
-        isolation_level=None,  # `Store` begins and ends the transactions itself.
-        check_same_thread=False,
-    )
+def _begin_migration(sql: sqlite3.Connection) -> None:
+    """A writer of format 1 holds the lock but for an instant after each commit, so never wait."""
+    (usual_wait,) = sql.execute("PRAGMA busy_timeout").fetchone()
+    sql.execute("PRAGMA busy_timeout = 0")
+    try:
+        sql.execute("BEGIN IMMEDIATE")
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+            raise BlockingIOError from error
+        raise
+    sql.execute(f"PRAGMA busy_timeout = {usual_wait}")
 
 
-def _encoded(detail: object) -> str:
-    """As JSON, with arrays as lists."""
-    return json.dumps(detail, default=lambda array: np.asarray(array).tolist())
-
-
-def _detail_of(step: Step) -> Detail:
-    if step.experiment is None:
-        return {}
-    return step.experiment._asdict() | {
-        "start": step.start,
-        "dated": step.dated,
-        "status": step.status,
-        "note": step.note,
-    }
-
-
-def _step_from(event: Event) -> Step:
-    """The inverse of `_detail_of`."""
-    detail = dict(event.detail)
-    if not detail:
-        return Step(event.kind)
-    arrays = [np.array(detail.pop(field), float) for field in Experiment._fields]
-    return Step(event.kind, Experiment._make(arrays), **detail)
+def _decoded(row: Row) -> Event:
+    return Event(row.id, row.recorded, row.kind, json.loads(row.detail), row.version)
