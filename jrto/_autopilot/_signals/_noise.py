@@ -30,9 +30,10 @@ from jaxtyping import Float, Int
 from ._types import BySignal, Series, Signals
 
 SHORTEST_PERIOD = 12  # The fewest samples that can make a steady period.
+UNIFORM_VARIANCE_RATIO = 12  # An even spread over a width w has the variance w²/12.
 
 # The trimmed variance of second differences.
-_MEDIAN_OF_NORMAL = 0.675  # The median of |z| for a standard normal z.
+MEDIAN_OF_NORMAL = 0.675  # The median of |z| for a standard normal z.
 _TRIM_DEVIATIONS = 2.5  # A larger second difference is taken for a step, and left out.
 _TRIMMED_DEVIATION = 0.94  # About what that trimming leaves of a normal standard deviation.
 _TRIM_PASSES = 3  # Each pass trims by the last one's estimate.
@@ -41,6 +42,10 @@ _SECOND_DIFFERENCE_GAIN = 6  # 1² + 2² + 1²
 # The search for the lag at which the spread levels off. Growth is per doubling of the lag.
 _FEWEST_READINGS = 5  # A second difference at lag 2 needs so many.
 _LONGEST_LAG = 64
+# A trimmed input has few readings between its moves. If the longer lags show so many times the
+# variance of the short ones, they show the moves.
+_SHORT_TRIM_LAG = 4
+_MOST_TRIM_GROWTH = 6
 _LAGS_PER_DWELL = 6  # At longer lags, too many second differences would span a move.
 _LEVEL_GROWTH = 1.3  # A spread that grows by no more has levelled off.
 _TRANSIENT_GROWTH = 2.6  # A spread that grows by more is that of a transient.
@@ -64,6 +69,11 @@ _FEWEST_SLOW_READINGS = 5  # provided that it changes at least so often in all.
 _ROUNDING_DEVIATION = 0.3  # Of the resolution: about 1/√12, as for a uniform error.
 _SPAN_QUANTILES = 0.01, 0.99  # Spikes do not count towards a signal's span.
 
+# A stretch has a noise of its own if its samples turn so much more than is usual in the log.
+_NOISIER_RATIO = 1.3
+_MEAN_TURN = 0.564  # Of white noise with a standard deviation of one: 1/√π.
+_TURN_ERROR = 2  # And by this over √n besides, for the chance in n samples.
+
 # A movement does not matter if it is below any of these shares.
 _SHARE_OF_DEVIATION = 0.25
 _SHARE_OF_RESOLUTION = 0.5
@@ -78,31 +88,56 @@ class Noise(NamedTuple):
     memory: BySignal  # How many samples are worth one independent sample.
     resolution: BySignal  # The step of the readings' scale, or zero.
     tolerance: BySignal  # A movement that does not matter, however significant it is.
+    wander: BySignal  # The standard deviation of slow swings besides: see `_wander.py`.
+    wander_memory: BySignal
 
 
-def estimate_noise(signals: Signals, stated_noise: BySignal, dwell: float | None = None) -> Noise:
-    """The noise of each column.
+def estimate_noise(
+    signals: Signals, stated_noise: BySignal, negligible: BySignal, dwells: Sequence[float | None]
+) -> Noise:
+    """The fast noise of each column.
 
     Args:
         signals: The raw samples.
         stated_noise: The least standard deviation of each signal.
-        dwell: For outputs, how many samples the inputs usually rest between two moves.
+        negligible: The least tolerance of each signal.
+        dwells: For how many samples each signal's level usually rests. None for a set-point, any
+            change of which may be a move.
     """
+    columns = zip(signals.T, stated_noise, dwells, strict=True)
     parts = [
         _noise_of_signal(np.ascontiguousarray(values), least_deviation, dwell)
-        for values, least_deviation in zip(signals.T, stated_noise, strict=True)
+        for values, least_deviation, dwell in columns
     ]
-    return joined(parts)
+    noise = joined(parts)
+    return noise._replace(tolerance=np.maximum(noise.tolerance, negligible))
 
 
 def joined(parts: Sequence[Noise]) -> Noise:
     """The noise of all those signals, side by side."""
-    return Noise(
-        deviation=np.concatenate([part.deviation for part in parts]),
-        memory=np.concatenate([part.memory for part in parts]),
-        resolution=np.concatenate([part.resolution for part in parts]),
-        tolerance=np.concatenate([part.tolerance for part in parts]),
-    )
+    return Noise._make(np.concatenate(field) for field in zip(*parts, strict=True))
+
+
+def mean_variance(noise: Noise, count: int) -> BySignal:
+    """The variance of a mean of so many samples."""
+    fast = noise.deviation**2 * np.minimum(noise.memory / count, 1)
+    return fast + noise.wander**2 * np.minimum(noise.wander_memory / count, 1)
+
+
+def turns(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """How far each middle value lies outside its neighbours: zero along any rise or fall."""
+    above = middle - np.maximum(before, after)
+    below = np.minimum(before, after) - middle
+    return np.maximum(np.maximum(above, below), 0)
+
+
+def local_noise(noise: Noise, rows: Signals) -> Noise:
+    """The noise in these rows. A flow, for one, is often noisier when it is high."""
+    deviation = turns(rows[:-2], rows[1:-1], rows[2:]).sum(axis=0) / (_MEAN_TURN * (len(rows) - 2))
+    is_noisier = deviation > noise.deviation * (_NOISIER_RATIO + _TURN_ERROR / np.sqrt(len(rows)))
+    if not is_noisier.any():
+        return noise
+    return noise._replace(deviation=np.where(is_noisier, deviation, noise.deviation))
 
 
 class _Changes(NamedTuple):
@@ -122,6 +157,10 @@ def _noise_of_signal(values: Series, least_deviation: float, dwell: float | None
     readings_per_dwell = (dwell or np.inf) / samples_per_reading
     longest_lag = min(len(readings), readings_per_dwell) / _LAGS_PER_DWELL
     variance, memory_in_readings = _variance_and_memory(readings, longest_lag)
+    if dwell in (None, np.inf) and samples_per_reading > 1:
+        at_short_lags = _variance_and_memory(readings, min(longest_lag, _SHORT_TRIM_LAG))
+        if variance > _MOST_TRIM_GROWTH * at_short_lags[0]:
+            variance, memory_in_readings = at_short_lags
     memory = memory_in_readings * samples_per_reading if variance else 1.0
     deviation = max(variance**0.5, least_deviation, _ROUNDING_DEVIATION * resolution)
 
@@ -138,6 +177,8 @@ def _noise_of_signal(values: Series, least_deviation: float, dwell: float | None
         memory=np.array([memory], float),
         resolution=np.array([resolution], float),
         tolerance=np.array([tolerance], float),
+        wander=np.zeros(1),
+        wander_memory=np.ones(1),
     )
 
 
@@ -245,7 +286,7 @@ def _spread(readings: Series, lag: int) -> float:
     middle = readings[lag:-lag]
     later = readings[2 * lag :]
     differences = np.abs(later - 2 * middle + earlier)
-    deviation = np.median(differences) / _MEDIAN_OF_NORMAL
+    deviation = np.median(differences) / MEDIAN_OF_NORMAL
     for _ in range(_TRIM_PASSES):
         is_noise = differences <= _TRIM_DEVIATIONS * deviation
         mean_square = np.mean(differences[is_noise] ** 2)
