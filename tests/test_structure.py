@@ -134,9 +134,18 @@ def interface():
     yield from (f"benchmark {name}" for name in jrto.problems.names())
 
 
+def adds_optional_arguments(old, new):
+    """Whether the new signature is the old one, followed by arguments that have defaults."""
+    start = old.removesuffix(")") + ", "
+    return new.startswith(start) and all(part == "*" or "=" in part for part in new[len(start) :].split(", "))
+
+
 def test_the_public_interface_is_the_pinned_one():
     """Additions go into the file, by `python tests/test_structure.py`. Nothing in it may break."""
-    assert list(interface()) == PINNED.read_text("utf-8").splitlines()
+    present, pinned = list(interface()), PINNED.read_text("utf-8").splitlines()
+    assert not set(present) - set(pinned)
+    for line in set(pinned) - set(present):
+        assert any(adds_optional_arguments(line, other) for other in present), line
 
 
 @pytest.mark.parametrize(
@@ -154,4 +163,5 @@ def test_what_importing_does(script, setting):
 
 
 if __name__ == "__main__":
-    PINNED.write_text("".join(f"{line}\n" for line in interface()), "utf-8")
+    lines = dict.fromkeys([*PINNED.read_text("utf-8").splitlines(), *interface()])
+    PINNED.write_text("".join(f"{line}\n" for line in lines), "utf-8")

@@ -10,7 +10,7 @@ import numpy as np
 from jrto._loop._method import Method, checked_setting
 from jrto._methods._qnma._qnma import QNMA
 from jrto._problem._optimum import default_start
-from jrto._problem._problem import Problem, checked_start, traced, x_shape
+from jrto._problem._problem import Problem, checked_start, replaced, traced, x_shape
 from jrto.kernels._arguments import as_floats, checked_count, checked_sizes, on_device
 from jrto.kernels._types import Numbers
 
@@ -20,7 +20,14 @@ from ._blocks._learning import Learning
 from ._blocks._simple import Simple
 from ._journal._history import Step
 from ._journal._store import FilePath
-from ._settings import learning_settings, positive, positive_or_none, simple_settings
+from ._settings import (
+    bounds_on_grid,
+    checked_rules,
+    learning_settings,
+    positive,
+    positive_or_none,
+    simple_settings,
+)
 
 _LEAST_CAPACITY = 2  # A full database makes room by merging two clusters.
 
@@ -39,8 +46,8 @@ class Autopilot(AutopilotBase):
             or one per output. By default they are fitted to the model.
         noise: The standard deviation of one sample of each output; by default estimated from the
             samples.
-        hard: For each constraint, or all, whether to keep two standard deviations clear of it. A
-            soft one holds on average.
+        hard: For each constraint, or all, whether to keep a margin of over two standard
+            deviations to it. A soft one holds on average.
         start: An input known to be safe, to begin at.
         journal: An SQLite file in which everything is committed before a call returns. If it
             exists, the autopilot goes on from it.
@@ -57,6 +64,10 @@ class Autopilot(AutopilotBase):
         refit: Whether to refit the length scales to the data as they grow.
         validate: Whether to make experiments that only test the optimum. Without them it may stop
             short.
+        max_move: How far advice may lie from the inputs last applied, or at first from `start`:
+            a number, or one for each input, with `inf` for an input that has no such rule.
+        resolution: Advice is a whole multiple of it, and keeps its margins there: a number, or one
+            for each input, with 0 for an input that can take any value.
     """
 
     def __init__(
@@ -78,6 +89,8 @@ class Autopilot(AutopilotBase):
         capacity: int = 48,
         refit: bool = True,
         validate: bool = True,
+        max_move: Numbers | None = None,
+        resolution: Numbers | None = None,
     ) -> None:
         self._model_error = model_error
         self._acceptable_loss = acceptable_loss
@@ -86,6 +99,8 @@ class Autopilot(AutopilotBase):
         self._hard = hard
         self._start = None if start is None else checked_start(traced(problem), start)
         self._disturbance_range = disturbance_range
+        self._max_move = max_move
+        self._resolution = resolution
         self._drift_time = drift_time
         self._capacity = checked_count(capacity, "capacity", _LEAST_CAPACITY)
         self._refit = bool(refit)
@@ -132,6 +147,7 @@ class Autopilot(AutopilotBase):
             drift_time=positive_or_none(self._drift_time, "drift_time", y_shape, dtype),
         )
         acceptable_loss = checked_setting(self._acceptable_loss, "acceptable_loss")
+        max_move, resolution = checked_rules(self._max_move, self._resolution, problem)
         return Learning(
             problem=problem,
             hard=on_device(hard),
@@ -141,6 +157,8 @@ class Autopilot(AutopilotBase):
             capacity=self._capacity,
             refits=self._refit,
             validates=on_device(self._validate),
+            max_move=max_move,
+            resolution=resolution,
             **settings._asdict(),
         )
 
@@ -183,6 +201,8 @@ class SimpleAutopilot(AutopilotBase):
         settling_time: As for `Autopilot`.
         disturbance_range: As for `Autopilot`. A change by a twentieth of it starts the search
             again.
+        max_move: As for `Autopilot`.
+        resolution: As for `Autopilot`. The probes are then at least this long.
     """
 
     _core: Simple
@@ -201,6 +221,8 @@ class SimpleAutopilot(AutopilotBase):
         journal: FilePath | None = None,
         settling_time: Numbers = 0.0,
         disturbance_range: Numbers | None = None,
+        max_move: Numbers | None = None,
+        resolution: Numbers | None = None,
     ) -> None:
         self._method = QNMA("I") if method is None else method
         if not isinstance(self._method, Method):
@@ -210,6 +232,8 @@ class SimpleAutopilot(AutopilotBase):
         self._step = step
         self._model_error = model_error
         self._disturbance_range = disturbance_range
+        self._max_move = max_move
+        self._resolution = resolution
         if start is None:
             start = default_start(traced(problem))
         self._start = checked_start(traced(problem), start)
@@ -238,6 +262,10 @@ class SimpleAutopilot(AutopilotBase):
         dtype = problem.lower.dtype
         u_shape = problem.lower.shape
         y_shape = (len(problem.names.outputs),)
+        max_move, resolution = checked_rules(self._max_move, self._resolution, problem)
+        if resolution is not None:
+            lower, upper = bounds_on_grid(problem.lower, problem.upper, resolution)
+            problem = replaced(problem, lower=lower, upper=upper)
         settings = simple_settings(
             problem,
             start=self._start,
@@ -247,11 +275,15 @@ class SimpleAutopilot(AutopilotBase):
                 self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype
             ),
             model_error=checked_sizes(self._model_error, "model_error", y_shape, dtype),
+            max_move=max_move,
+            resolution=resolution,
         )
         acceptable_loss = checked_setting(self._acceptable_loss, "acceptable_loss", zero=True)
         return Simple(
             problem=problem,
             method=method,
+            max_move=max_move,
+            resolution=resolution,
             acceptable_loss=acceptable_loss.astype(dtype),
             **settings._asdict(),
         )

@@ -1,7 +1,7 @@
 """What both autopilots share: the object that users `ask` and `tell`.
 
 The numerics are in a pure `Core`, and all that has happened is in a `History`. This class checks
-the users' arguments, and joins those two to the journal and to the buffer of raw samples.
+the users' arguments, and joins those two to the journal. Raw samples come in by `_feed.py`.
 
 Every change is first worked out, then committed to the journal, and only then kept. So a call that
 fails leaves the history as it was, and one that returns is never lost.
@@ -15,29 +15,34 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jrto._problem._problem import Problem, traced, x_shape
-from jrto._problem._types import Disturbances, Point
-from jrto.kernels._arguments import as_vector, checked_sizes
+from jrto._problem._types import Disturbances, Inputs
+from jrto.kernels._arguments import as_vector, checked_sizes, on_device
 from jrto.kernels._types import Numbers
 
 from ._blocks._advice import Advice
-from ._blocks._converter import convert
+from ._blocks._converter import convert, failure
 from ._blocks._core import Core, Experiment
+from ._blocks._trips import Trips
+from ._feed import SampleFeed
 from ._journal._history import (
     History,
     Step,
     call,
     checked_note,
     extended,
+    has_dates,
     present_state,
     replayed,
-    with_status,
+    with_exclusion,
 )
 from ._journal._identity import problem_record
 from ._journal._journal import experiment_table
-from ._journal._store import Detail, FilePath, Store
+from ._journal._json import Detail
+from ._journal._numeric_dates import check_same_unit, file_numbers
+from ._journal._settings import settings_records
+from ._journal._store import FilePath, Store
 from ._journal._time import Times, as_hours
-from ._signals._detector import Detection
-from ._signals._feeding import Buffer, checked_rows, new_periods, step_for
+from ._operation import last_run, trips_in
 
 if TYPE_CHECKING:
     import pandas
@@ -54,12 +59,14 @@ _ADVICE_FIELDS = (
     "constraints_std",
     "saving",
 )
-# Inputs that lie outside their bounds by this share of their scale are taken for a shutdown.
-_SHUTDOWN_DISTANCE = 0.5
+_NOISE_SAMPLES = 40  # From so many raw samples, a move of the inputs is told from their noise.
 
 
-class AutopilotBase(abc.ABC):
+class AutopilotBase(SampleFeed):
     """What `Autopilot` and `SimpleAutopilot` share."""
+
+    _max_move: Numbers | None
+    _resolution: Numbers | None
 
     def __init__(
         self,
@@ -70,6 +77,7 @@ class AutopilotBase(abc.ABC):
         settling_time: Numbers,
         journal: FilePath | None,
     ) -> None:
+        super().__init__()
         self._problem = problem
         self._core = self._build(problem)
         x = x_shape(problem)
@@ -81,7 +89,7 @@ class AutopilotBase(abc.ABC):
             self._input_noise = checked_sizes(input_noise, "input_noise", x.shape, x.dtype)
         self._settling_time = checked_sizes(settling_time, "settling_time", (), x.dtype)
         self._history = History()
-        self._buffer = Buffer()
+        self._last_fed_when_told = -np.inf  # The time of the last raw sample at that moment.
         self._store: Store | None = None
         if journal is not None:
             self._open(journal)
@@ -108,11 +116,20 @@ class AutopilotBase(abc.ABC):
             disturbances = self._disturbances()
         disturbances = self._vector(disturbances, "disturbances", self._problem.disturbances.size)
         hours, _ = self._time(time)
-        advice = call(self._core, "decide", state, disturbances, self._array(hours))
+        advice = call(
+            self._core,
+            "decide",
+            state,
+            disturbances,
+            self._array(hours),
+            self._applied(),
+            self._trips(),
+        )
         advice = jax.device_get(advice)
         record = {field: getattr(advice, field) for field in _ADVICE_FIELDS}
         if self._store is not None and self._store.is_new("advice", record):
             self._commit(self._history, advice=record)
+        self._note_advice(advice)
         return advice
 
     def predict(self, x: Numbers, *, time: Times | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +140,15 @@ class AutopilotBase(abc.ABC):
         prediction = call(self._core, "predict", state, x, self._array(hours))
         return jax.device_get(prediction)
 
-    def tell(self, x: Numbers, y: Numbers, *, time: Times | None = None, note: str = "") -> None:
+    def tell(
+        self,
+        x: Numbers,
+        y: Numbers,
+        *,
+        time: Times | None = None,
+        note: str = "",
+        partial: bool = False,
+    ) -> None:
         """Adds one experiment. If it is refused, nothing changes.
 
         Args:
@@ -132,33 +157,34 @@ class AutopilotBase(abc.ABC):
                 ones.
             time: When, as a number or a date. It is needed if the plant drifts.
             note: Any text, to keep with it.
+            partial: Whether NaN in `y` stands for an output that was not measured.
         """
         if time is None and self._core.drifts:
             raise ValueError("time is needed, since drift_time is set")
         hours, dated = self._time(time)
-        experiment = convert(self._problem, x, y, hours, self._noise, self._input_noise)
+        experiment = convert(
+            self._problem, x, y, hours, self._noise, self._input_noise, bool(partial)
+        )
         if not self._is_modelled(experiment.x):
             raise ValueError(
                 f"the model is not finite at x = {experiment.x}, so the experiment cannot be used"
             )
         self._take(Step("experiment", experiment, dated=dated, note=checked_note(note)))
 
-    def feed(self, time: Times, x: Numbers, y: Numbers) -> bool:
-        """Adds raw samples, among which every steady period becomes one experiment.
+    def failed(self, x: Numbers, *, time: Times | None = None, note: str = "") -> None:
+        """Records that the plant tripped at `x`, or could not be run there.
 
-        A sample that is no later than those fed before is ignored, so exports may overlap.
+        The autopilot learns to keep away from that region. A later experiment at `x`, `exclude`
+        or `expire` takes the trip back.
 
         Args:
-            time: The time of one sample, or a vector of times.
-            x: The inputs, then the disturbances, with one row for each time.
-            y: The outputs, with one row for each time.
-
-        Returns:
-            Whether an experiment was added or has grown, so that there may be new advice.
+            x: The inputs, then the disturbances.
+            time: When, as a number or a date.
+            note: Any text, to keep with it.
         """
-        before = self._history
-        self._feed_and_detect(time, x, y)
-        return self._history is not before
+        hours, dated = self._time(time)
+        experiment = failure(self._problem, x, hours)
+        self._take(Step("experiment", experiment, dated=dated, note=checked_note(note)))
 
     def update(self, problem: Problem) -> None:
         """Takes another cost, other limits or a new model of the plant. No experiment is lost."""
@@ -178,16 +204,16 @@ class AutopilotBase(abc.ABC):
 
     def exclude(self, experiment: int, note: str = "") -> None:
         """Keeps the experiment of that number, but advises as if it had never been made."""
-        self._set_status(experiment, "excluded", note)
+        self._set_exclusion(experiment, True, note)
 
     def include(self, experiment: int, note: str = "") -> None:
         """Undoes `exclude`."""
-        self._set_status(experiment, "used", note)
+        self._set_exclusion(experiment, False, note)
 
     def experiments(self) -> "pandas.DataFrame":
         """Every experiment by number.
 
-        Its status is `used`, `suspect`, `outlier`, `expired` or `excluded`.
+        Its status is `used`, `suspect`, `outlier`, `repeated`, `failed`, `expired` or `excluded`.
         """
         self._catch_up()
         names = self._problem.names
@@ -224,9 +250,9 @@ class AutopilotBase(abc.ABC):
     def _adopt(
         self, problem: Problem, core: Core, steps: tuple[Step, ...], is_update: bool
     ) -> None:
-        """Takes on that problem and core, and replays the steps under them."""
+        """Takes on that problem and core, and replays the steps with the verdicts they have."""
         records = self._changed_records(core, accept_model=is_update)
-        has_changed = is_update or bool(records)
+        has_changed = is_update or "problem" in records or "settings" in records
         if steps and has_changed and not core.remembers:
             steps = (*steps, Step("restart"))
         self._commit(replayed(core, steps), **records)
@@ -238,79 +264,43 @@ class AutopilotBase(abc.ABC):
         store = self._store
         if store is None:
             return {}
-        settings = core.settings() | {
+        other_settings = {
             "noise": self._noise,
             "settling_time": self._settling_time,
             "input_noise": self._input_noise,
         }
         problem = problem_record(core.problem, core.scale, type(self).__name__, store, accept_model)
-        records = {"problem": problem, "settings": settings}
-        return {kind: detail for kind, detail in records.items() if store.is_new(kind, detail)}
+        records = {"problem": problem} if store.is_new("problem", problem) else {}
+        return records | settings_records(core, other_settings, store.latest)
+
+    def _set_rules(
+        self, max_move: Numbers | None = None, resolution: Numbers | None = None
+    ) -> None:
+        """Puts those that are given in place of the autopilot's own, before the campaign begins."""
+        if max_move is not None:
+            self._max_move = max_move
+        if resolution is not None:
+            self._resolution = resolution
+        if max_move is not None or resolution is not None:
+            self._core = self._build(self._problem)
 
     def _commit(self, history: History, **records: Detail) -> None:
         """Commits the history and the records to the journal, and then makes it the present one."""
         if self._store is not None:
-            self._store.save(history.steps, **records)
-        self._history = history
+            self._store.save(history.steps, history.n_saved, **records)
+        is_saved = history.n_saved == len(history.steps)
+        self._history = history if is_saved else history._replace(n_saved=len(history.steps))
 
     def _take(self, step: Step) -> None:
         """Adds a step, after any steady periods that were fed before it."""
         self._catch_up()
         self._commit(extended(self._core, self._history, step))
+        if step.experiment and self._buffer.blocks:
+            self._last_fed_when_told = self._buffer.last_time
 
-    def _set_status(self, experiment: int, status: str, note: str) -> None:
-        steps = with_status(self._history.steps, experiment, status, note)
+    def _set_exclusion(self, experiment: int, excluded: bool, note: str) -> None:
+        steps = with_exclusion(self._history.steps, experiment, excluded, note)
         self._commit(replayed(self._core, steps))
-
-    # Raw samples.
-
-    def _feed_and_detect(self, time: Times, x: Numbers, y: Numbers) -> Detection | None:
-        """Buffers the samples, and returns the detection if they made one due."""
-        hours, dated = as_hours(time)
-        rows = checked_rows(self._problem.names, hours, x, y)
-        self._buffer.set_dated(dated, self._history.steps)
-        self._buffer.add(rows)
-        is_export = len(rows) > 1  # No further sample may come for a long time.
-        if is_export or self._buffer.is_due:
-            return self._catch_up(urgent=is_export)
-        return None
-
-    def _catch_up(self, urgent: bool = True) -> Detection | None:
-        """Takes in the steady periods among the samples fed. If `urgent`, even the open one."""
-        if self._buffer.is_examined:
-            return None
-        x_size = x_shape(self._problem).size
-        y_size = len(self._problem.names.outputs)
-        x_noise = np.zeros(x_size) if self._input_noise is None else self._input_noise
-        y_noise = np.zeros(y_size) if self._noise is None else self._noise
-        stated_noise = np.concatenate([x_noise, y_noise])
-        detection = self._buffer.detect(x_size, stated_noise, float(self._settling_time))
-        if detection is not None:
-            self._take_periods(detection, urgent)
-            self._buffer.shorten(detection.periods)
-        self._buffer.is_examined = urgent
-        return detection
-
-    def _take_periods(self, detection: Detection, urgent: bool) -> None:
-        """Adds the new periods to the history, in one commit."""
-        history = self._history
-        for period, revises_last_step in new_periods(detection, history.steps, urgent):
-            step = step_for(detection, period, self._buffer.dated)
-            if step.experiment and self._is_operating(step.experiment.x):
-                if revises_last_step and history.before is not None:
-                    history = history.before
-                history = extended(self._core, history, step)
-        if history is not self._history:
-            self._commit(history)
-
-    def _is_operating(self, x: np.ndarray | Point) -> bool:
-        """False for what is most likely a shutdown, which is steady too."""
-        margin = _SHUTDOWN_DISTANCE * np.asarray(self._core.scale)
-        lowest = np.asarray(self._problem.lower) - margin
-        highest = np.asarray(self._problem.upper) + margin
-        u = x[: margin.size]
-        is_near_bounds = np.all((u > lowest) & (u < highest))
-        return bool(is_near_bounds) and self._is_modelled(x)
 
     # The present state, and the defaults that follow from it.
 
@@ -325,15 +315,61 @@ class AutopilotBase(abc.ABC):
                 return step.experiment
         return None
 
+    def _applied(self) -> Inputs:
+        """The inputs at which the plant last ran, even if it has not settled there."""
+        core = self._core
+        if core.max_move is None:
+            return core.problem.lower  # It does not matter.
+        steps = self._history.steps
+        samples = self._latest_inputs()
+        if not len(samples) and all(step.is_failure or not step.experiment for step in steps):
+            return call(core, "first_applied")
+        return on_device(self._array(last_run(core, steps, samples)))
+
+    def _latest_inputs(self) -> np.ndarray:
+        """The last raw samples of the inputs, unless they are outdated or of a shutdown."""
+        n_inputs = self._problem.lower.size
+        none = np.zeros((0, n_inputs))
+        if not self._buffer.blocks:
+            return none
+        steps = reversed(self._history.steps)
+        periods = (step.experiment for step in steps if step.start is not None)
+        last_period = next(filter(None, periods), None)
+        period_end = -np.inf if last_period is None else float(last_period.time)
+        blocks = self._buffer.blocks[-_NOISE_SAMPLES:]
+        rows = np.concatenate([block[-_NOISE_SAMPLES:] for block in blocks])[-_NOISE_SAMPLES:]
+        time, x = rows[-1, 0], rows[-1, 1 : 1 + x_shape(self._problem).size]
+        is_news = time > max(period_end, self._last_fed_when_told)
+        return rows[:, 1 : 1 + n_inputs] if is_news and self._is_operating(x) else none
+
+    def _trips(self) -> Trips | None:
+        return trips_in(self._core, self._history.steps)
+
     def _time(self, time: Times | None) -> tuple[float, bool]:
         """As a number, and whether it was a date. None stands for the last experiment's time."""
         if time is None:
             last = self._last_experiment()
             return (0.0 if last is None else float(last.time)), False
-        hours, dated = as_hours(time)
+        hours, dated = self._as_hours(time)
         if hours.ndim:
             raise ValueError(f"time must be one number or date, got {hours.size}")
         return float(hours), dated
+
+    def _as_hours(self, time: Times) -> tuple[np.ndarray, bool]:
+        """Like `as_hours`, but dates that a log held as numbers may go back to being those."""
+        numbers = file_numbers(time)
+        if numbers is not None and self._counts_in_numbers(numbers.is_stated):
+            check_same_unit(numbers, self._history.steps)
+            return as_hours(numbers.values)
+        return as_hours(time)
+
+    def _counts_in_numbers(self, dates_are_stated: bool) -> bool:
+        """Whether the campaign has times, or durations, in the unit of a log's own numbers."""
+        is_dated = self._buffer.dated if self._buffer.blocks else has_dates(self._history.steps)
+        if is_dated is not None:
+            return not is_dated
+        has_durations = self._core.drifts or bool(self._settling_time > 0)
+        return has_durations and not dates_are_stated
 
     def _disturbances(self) -> Disturbances:
         """Those of the last experiment, or else the nominal ones."""

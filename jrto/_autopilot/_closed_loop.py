@@ -22,6 +22,7 @@ from jrto.kernels._types import Count, Flag, Matrix, Scalar, Vector
 
 from ._blocks._advice import MOVE, STAND_BY, Advice, blank_advice, kind_of
 from ._blocks._core import Core, Experiment, MonitorVerdict
+from ._blocks._trips import Trips, recorded
 
 
 class Schedule(NamedTuple):
@@ -59,11 +60,19 @@ class ClosedLoop(NamedTuple):
     has_control: Flag  # Whether the control layer acts between decisions.
 
 
+class Operation(NamedTuple):
+    """How the plant has been run."""
+
+    applied: Inputs  # Where it last ran.
+    trips: Trips | None  # None if it is taken never to trip.
+
+
 class _Carry(NamedTuple):
     """What one period hands to the next."""
 
     state: PyTree
     advice: Advice
+    operation: Operation
     quiet_periods: Count  # In a row, in stand-by and with the measurement accepted.
 
 
@@ -102,13 +111,19 @@ def make_schedule(
 
 @functools.partial(compiled, runs_long=True)
 def campaign(
-    loop: ClosedLoop, state: PyTree, adopts_state: bool, schedule: Schedule, steps: Count
-) -> tuple[Outcome, PyTree]:
-    """The outcomes of the schedule's first `steps` periods, and the state after them.
+    loop: ClosedLoop,
+    state: PyTree,
+    operation: Operation,
+    adopts_state: bool,
+    schedule: Schedule,
+    steps: Count,
+) -> tuple[Outcome, PyTree, Operation]:
+    """The outcomes of the schedule's first `steps` periods, and the state and operation then.
 
     Args:
         loop: The autopilot's core and the plant.
         state: The core's state at the start, or None for a blank one.
+        operation: That at the start.
         adopts_state: Whether that state may come from a core with another cost or other limits.
         schedule: It may be longer than `steps`. The outcomes of the rest are zeros.
         steps: How many periods to run.
@@ -119,7 +134,12 @@ def campaign(
     elif adopts_state:
         state = core.adopt(state)
     true_problem = replaced(core.problem, backoff=None)  # The plant is judged by the real limits.
-    start = _Carry(state=state, advice=blank_advice(core.problem), quiet_periods=jnp.int32(0))
+    start = _Carry(
+        state=state,
+        advice=blank_advice(core.problem),
+        operation=operation,
+        quiet_periods=jnp.int32(0),
+    )
 
     # The period is needed twice, for its shapes and in the loop, and `jit` traces it only once.
     run_period = jax.jit(functools.partial(_run_period, loop, true_problem), inline=True)
@@ -132,7 +152,7 @@ def campaign(
         return carry, _with_row(outcomes, index, outcome)
 
     end, outcomes = lax.fori_loop(0, steps, run_and_record, (start, no_outcomes))
-    return outcomes, end.state
+    return outcomes, end.state, end.operation
 
 
 def _row(schedule: Schedule, index: Count) -> Schedule:
@@ -154,7 +174,9 @@ def _run_period(
     is_free = jnp.isnan(now.forced_inputs).any()
     decides = is_free & _needs_decision(core, carry, now.disturbances)
     advice = update_if(
-        decides, lambda _: core.decide(carry.state, now.disturbances, now.time), carry.advice
+        decides,
+        lambda _: core.decide(carry.state, now.disturbances, now.time, *carry.operation),
+        carry.advice,
     )
     advised_inputs = jnp.where(loop.has_control, advice.control(now.disturbances), advice.u)
     u = jnp.where(is_free, advised_inputs, now.forced_inputs)
@@ -176,9 +198,20 @@ def _run_period(
         expired=verdict == MonitorVerdict.CHANGED,
         database=core.size(state),
     )
-    is_quiet = (kind == STAND_BY) & (verdict == MonitorVerdict.ACCEPTED)
+    has_tripped = ~jnp.isfinite(y).any()
+    operation = _operation_after(core, carry.operation, u, now.disturbances, has_tripped)
+    is_quiet = (kind == STAND_BY) & (verdict == MonitorVerdict.ACCEPTED) & ~has_tripped
     quiet_periods = jnp.where(is_quiet, carry.quiet_periods + 1, 0)
-    return _Carry(state=state, advice=advice, quiet_periods=quiet_periods), outcome
+    return _Carry(state, advice, operation, quiet_periods), outcome
+
+
+def _operation_after(
+    core: Core, old: Operation, u: Inputs, disturbances: Disturbances, has_tripped: Flag
+) -> Operation:
+    trips = old.trips
+    if trips is not None:
+        trips = recorded(trips, jnp.append(u, disturbances), has_tripped, core.ranges())
+    return Operation(applied=jnp.where(has_tripped, old.applied, u), trips=trips)
 
 
 def _needs_decision(core: Core, carry: _Carry, disturbances: Disturbances) -> Flag:
@@ -186,6 +219,9 @@ def _needs_decision(core: Core, carry: _Carry, disturbances: Disturbances) -> Fl
     count = carry.quiet_periods
     is_zero_or_power_of_two = (count & (count - 1)) == 0
     is_due = is_zero_or_power_of_two | core.drifts
+    if core.max_move is not None:
+        move = carry.advice.control(disturbances) - carry.operation.applied
+        is_due |= jnp.any(jnp.abs(move) > core.max_move)
     return is_due | ~carry.advice.covers(disturbances)
 
 
@@ -197,15 +233,18 @@ def _experiment_at(
     y = loop.plant(x, now.time) if loop.is_timed else loop.plant(x)
     experiment = Experiment(
         x=x,
-        y=y + now.measurement_errors,
+        y=jnp.where(jnp.isfinite(y), y + now.measurement_errors, jnp.nan),
         x_variance=0 * x,
         y_variance=loop.y_variance,
         time=now.time,
     )
-    # Where the plant has no steady state, there is nothing to learn.
-    is_measured = jnp.isfinite(y).all()
+
+    def judge_and_absorb(old: tuple[PyTree, Count]) -> tuple[PyTree, Count]:
+        judgement = loop.core.judge(old[0], experiment, is_suspect=jnp.array(False))
+        return loop.core.absorb(old[0], experiment, judgement), judgement.verdict
+
+    # Where the plant trips or has no steady state, no output is measured.
+    is_measured = jnp.isfinite(y).any()
     unchanged = state, jnp.int32(MonitorVerdict.ACCEPTED)
-    state, verdict = update_if(
-        is_measured, lambda old: loop.core.absorb(old[0], experiment), unchanged
-    )
+    state, verdict = update_if(is_measured, judge_and_absorb, unchanged)
     return y, state, verdict

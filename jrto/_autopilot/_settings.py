@@ -6,18 +6,20 @@ The defaults come from compiled functions, since outside one JAX compiles each o
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jrto._problem._problem import Problem, box_around, centre, point
 from jrto._problem._types import Disturbances, Inputs, Outputs
-from jrto.kernels._arguments import as_floats, checked_sizes, known
+from jrto.kernels._arguments import as_floats, checked_sizes, known, on_device
 from jrto.kernels._compiling import compiled
 from jrto.kernels._linalg._small import project
 from jrto.kernels._solvers._box import is_bound
 from jrto.kernels._types import Numbers
 
 from ._blocks._combiner import model_lengthscales
+from ._blocks._grid import ROUNDING, Grid
 
 _DEVIATIONS_PER_MODEL_ERROR = 2  # The stated error is a band of two standard deviations.
 
@@ -44,6 +46,62 @@ def positive_or_none(
     value: Numbers | None, name: str, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Array | None:
     return None if value is None else positive(value, name, shape, dtype)
+
+
+def checked_rules(
+    max_move: Numbers | None, resolution: Numbers | None, problem: Problem
+) -> tuple[Inputs | None, Inputs | None]:
+    """Each for every input, or None if no input has that rule."""
+    moves = _for_each_input(np.inf if max_move is None else max_move, "max_move", problem)
+    steps = _for_each_input(0 if resolution is None else resolution, "resolution", problem)
+    known_moves, known_steps = known(moves), known(steps)
+    if known_moves is not None and not (known_moves > 0).all():
+        raise ValueError(f"max_move must be positive, or inf for no rule, got {max_move}")
+    if known_steps is not None:
+        if not ((known_steps >= 0) & (known_steps < np.inf)).all():
+            raise ValueError(f"resolution must be positive, or 0 for no rule, got {resolution}")
+        _check_grid(known_steps, known_moves, problem)
+    lacks_moves = known_moves is not None and np.isinf(known_moves).all()
+    lacks_steps = known_steps is not None and not known_steps.any()
+    return None if lacks_moves else moves, None if lacks_steps else steps
+
+
+def _for_each_input(value: Numbers, name: str, problem: Problem) -> Inputs:
+    given = as_floats(value, name, dtype=problem.lower.dtype)
+    shape = problem.lower.shape
+    if given.shape not in ((), shape):
+        inputs = ", ".join(problem.names.inputs)
+        raise ValueError(f"{name} must be a number, or one for each of {inputs}, got {value}")
+    numbers = known(given)
+    if numbers is None:
+        return jnp.broadcast_to(given, shape)
+    return on_device(np.broadcast_to(numbers, shape))
+
+
+def _check_grid(steps: np.ndarray, moves: np.ndarray | None, problem: Problem) -> None:
+    lower, upper = known(problem.lower), known(problem.upper)
+    rounding = ROUNDING * np.finfo(steps.dtype).eps
+    for index in np.flatnonzero(steps):
+        name, step = problem.names.inputs[index], steps[index]
+        if moves is not None and step > moves[index] * (1 + rounding):
+            raise ValueError(
+                f"resolution is coarser than max_move for {name}, which could then never move: "
+                f"{step:g} > {moves[index]:g}"
+            )
+        if lower is None or upper is None:
+            continue
+        low, high = lower[index] / step, upper[index] / step
+        if np.ceil(low - rounding * (1 + abs(low))) > high + rounding * (1 + abs(high)):
+            raise ValueError(
+                f"no multiple of the resolution {step:g} lies within the bounds of {name}, "
+                f"[{lower[index]:g}, {upper[index]:g}]. Give 0 for an input without a resolution"
+            )
+
+
+@compiled
+def bounds_on_grid(lower: Inputs, upper: Inputs, resolution: Inputs) -> tuple[Inputs, Inputs]:
+    grid = Grid(resolution)
+    return grid.above(lower), grid.below(upper)
 
 
 class LearningSettings(NamedTuple):
@@ -110,6 +168,8 @@ def simple_settings(
     small_step: Inputs | None,
     disturbance_range: Disturbances | None,
     model_error: Outputs,
+    max_move: Inputs | None,
+    resolution: Inputs | None,
 ) -> SimpleSettings:
     lower, upper = problem.lower, problem.upper
     start = project(start, lower, upper)
@@ -119,6 +179,10 @@ def simple_settings(
     if step is None:
         step = scale / _PROBES_PER_RANGE
     step = jnp.minimum(step, longest_step)
+    if max_move is not None:
+        step = jnp.minimum(step, max_move)
+    if resolution is not None:
+        step = jnp.maximum(Grid(resolution).below(step), resolution)
     if small_step is None:
         small_step = scale / _SMALL_STEPS_PER_RANGE
     disturbance_ranges = _disturbance_ranges(problem, disturbance_range)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, Literal, subjaxprs
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jrto._problem._names import Names
@@ -15,13 +16,22 @@ from jrto._problem._problem import Problem, traced_plant, x_shape
 from jrto._problem._tracing import trace
 from jrto._problem._types import Outputs
 from jrto._run import checked_key
-from jrto.kernels._arguments import as_floats, as_vector, checked_count, checked_sizes, on_device
+from jrto.kernels._arguments import (
+    as_floats,
+    as_vector,
+    checked_count,
+    checked_sizes,
+    known,
+    on_device,
+)
 from jrto.kernels._compiling import has_tracers, is_staging
 from jrto.kernels._derivatives._closures import Hoisted
 from jrto.kernels._types import Matrix, Numbers
 
 from ._base import AutopilotBase
-from ._closed_loop import ClosedLoop, Outcome, Schedule, campaign, make_schedule
+from ._closed_loop import ClosedLoop, Operation, Outcome, Schedule, campaign, make_schedule
+from ._journal._history import call
+from ._operation import record_of
 
 # Schedules are padded to a multiple of so many periods, so that campaigns of different lengths
 # share one compilation.
@@ -37,7 +47,7 @@ class Simulation(eqx.Module):
         time: When each period ended.
         u: The applied inputs.
         disturbances: The measured disturbances.
-        y: The plant's outputs, without noise.
+        y: The plant's outputs, without noise. All are NaN where it tripped.
         cost: The plant's cost.
         constraints: The plant's constraints.
         equalities: The plant's equalities.
@@ -64,6 +74,7 @@ class Simulation(eqx.Module):
     database: Array
     _state: PyTree  # The autopilot's, at the end.
     names: Names = eqx.field(static=True)
+    _operation: Operation | None = eqx.field(default=None, kw_only=True)  # At the end.
 
     def then(self, later: "Simulation") -> "Simulation":
         """This campaign, followed by one that went on from it.
@@ -79,7 +90,7 @@ class Simulation(eqx.Module):
         for field in ("time", *Outcome._fields):
             parts = [part._column(field, names) for part in (self, later)]
             columns[field] = jnp.concatenate(parts)
-        return Simulation(**columns, _state=later._state, names=names)
+        return Simulation(**columns, _state=later._state, _operation=later._operation, names=names)
 
     def _column(self, field: str, names: Names) -> Array:
         """The field, with its limits rearranged to those of `names`."""
@@ -110,6 +121,7 @@ def simulate(
     first: Numbers | None = None,
     control: bool = True,
     after: Simulation | None = None,
+    may_trip: bool = False,
 ) -> Simulation:
     """Lets `autopilot` steer `plant` for `steps` periods. It works under `jit` and `sweep`.
 
@@ -119,7 +131,8 @@ def simulate(
 
     Args:
         autopilot: An `Autopilot` or a `SimpleAutopilot`.
-        plant: Maps `x`, or if `timed` the pair `(x, time)`, to the outputs.
+        plant: Maps `x`, or if `timed` the pair `(x, time)`, to the outputs. One that is NaN was
+            not measured, and if all are, the plant has tripped.
         steps: How many periods.
         key: A random key or an integer seed, for the noise.
         disturbances: One row per period; by default the nominal ones throughout.
@@ -131,6 +144,8 @@ def simulate(
         control: Whether the virtual control layer acts in stand-by.
         after: An earlier simulation to go on from, on the same model; the cost and limits may
             differ.
+        may_trip: Under `jit` or `sweep`, whether to prepare for trips even though the plant's code
+            holds no NaN, as when they come from the root of a negative number.
     """
     _check_autopilot(autopilot)
     problem = autopilot._core.problem
@@ -159,26 +174,83 @@ def simulate(
         is_timed=timed,
         has_control=on_device(control),
     )
-    outcomes, state = _run(loop, schedule, state, adopts_state=after is not None)
-    return Simulation(time=schedule.time, **outcomes._asdict(), _state=state, names=problem.names)
+    start = _operation_before(autopilot, after)
+    adopts_state = after is not None
+    is_traced = is_staging() or has_tracers((loop, state, start, schedule))
+    run = _run_traced if is_traced else _run
+    # Keeping away from trips takes time to compile, so it is left out until one is seen. A traced
+    # campaign cannot wait for that.
+    if may_trip or (is_traced and _holds_nan(plant)):
+        start = _with_record(start, autopilot, after)
+    outcomes, end_state, end = run(loop, schedule, state, start, adopts_state)
+    if start.trips is None and not is_traced and _has_trips(outcomes):
+        start = _with_record(start, autopilot, after)
+        outcomes, end_state, end = run(loop, schedule, state, start, adopts_state)
+    return Simulation(
+        time=schedule.time,
+        **outcomes._asdict(),
+        _state=end_state,
+        _operation=end,
+        names=problem.names,
+    )
+
+
+def _operation_before(autopilot: AutopilotBase, after: Simulation | None) -> Operation:
+    if after is not None and after._operation is not None:
+        return after._operation
+    return Operation(applied=autopilot._applied(), trips=autopilot._trips())
+
+
+def _has_trips(outcomes: Outcome) -> bool:
+    return not np.isfinite(outcomes.y).any(axis=1).all()
+
+
+def _holds_nan(plant: Hoisted) -> bool:
+    """Whether NaN is written in the plant's code, or in that of a function that it calls."""
+
+    def literals(program: Jaxpr) -> Iterator[ArrayLike]:
+        operands = [operand for equation in program.eqns for operand in equation.invars]
+        yield from (operand.val for operand in operands if isinstance(operand, Literal))
+        for inner in subjaxprs(program):
+            yield from literals(inner)
+
+    floats = [value for value in plant.constants if eqx.is_inexact_array(value)]
+    arrays = map(known, [*floats, *literals(plant.code.jaxpr)])
+    return any(array is not None and np.isnan(array).any() for array in arrays)
+
+
+def _with_record(start: Operation, autopilot: AutopilotBase, after: Simulation | None) -> Operation:
+    """With the record of where the plant has run, even if that holds no trip."""
+    if start.trips is not None:
+        return start
+    trips = record_of(autopilot._core, autopilot._history.steps)
+    if after is not None:
+        points = jnp.concatenate([after.u, after.disturbances], axis=1)
+        have_tripped = ~jnp.isfinite(after.y).any(axis=1)
+        trips = call(autopilot._core, "with_trips", trips, points, have_tripped)
+    return start._replace(trips=trips)
+
+
+def _run_traced(
+    loop: ClosedLoop, schedule: Schedule, state: PyTree, start: Operation, adopts_state: bool
+) -> tuple[Outcome, PyTree, Operation]:
+    steps = on_device(np.int32(len(schedule.time)))
+    return campaign(loop, state, start, adopts_state, schedule, steps)
 
 
 def _run(
-    loop: ClosedLoop, schedule: Schedule, state: PyTree, adopts_state: bool
-) -> tuple[Outcome, PyTree]:
-    """Runs the campaign, on a padded schedule unless it is part of a larger traced program."""
+    loop: ClosedLoop, schedule: Schedule, state: PyTree, start: Operation, adopts_state: bool
+) -> tuple[Outcome, PyTree, Operation]:
+    """Runs the campaign on a padded schedule."""
     steps = len(schedule.time)
-    traced_steps = on_device(np.int32(steps))
-    if is_staging() or has_tracers((loop, state, schedule)):
-        return campaign(loop, state, adopts_state, schedule, traced_steps)
-
     # NumPy pads and cuts, since JAX would compile a program for each length.
     padded_length = math.ceil(steps / _PERIODS_PER_BLOCK) * _PERIODS_PER_BLOCK
     with_last_repeated = np.minimum(np.arange(padded_length), steps - 1)
     padded = jax.tree.map(lambda rows: np.asarray(rows)[with_last_repeated], schedule)
-    outcomes, state = campaign(loop, state, adopts_state, padded, traced_steps)
+    traced_steps = on_device(np.int32(steps))
+    outcomes, state, end = campaign(loop, state, start, adopts_state, padded, traced_steps)
     unpadded = jax.tree.map(lambda rows: np.asarray(rows)[:steps], outcomes)
-    return jax.tree.map(jax.device_put, unpadded), state
+    return jax.tree.map(jax.device_put, unpadded), state, end
 
 
 def _check_autopilot(autopilot: object) -> None:

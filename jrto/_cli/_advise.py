@@ -8,13 +8,14 @@ import numpy as np
 
 import jrto
 from jrto._autopilot._base import AutopilotBase
-from jrto._autopilot._journal._time import as_hours
+from jrto._autopilot._feed import NOT_OPERATING
 from jrto._autopilot._signals._detector import Detection
 from jrto._problem._names import Names
 
 from ._journal import print_experiments, table_records
 from ._loading import load_autopilot
 from ._output import DETAILED_FIGURE_DPI, print_json, print_text
+from ._rule_options import RuleOptions
 
 if TYPE_CHECKING:
     import pandas
@@ -24,7 +25,6 @@ _DISTURBANCE_DIGITS = 4
 _WIDEST_ZONE_SHIFT = 26  # Hours between two zones.
 # Fewer rows after the last steady period are no transient. So many give the present disturbances.
 _TRANSIENT_ROWS = 5
-_NOT_OPERATING = "far outside the bounds, or where the model has no value"
 _ADVICE_FIELDS = (
     "u",
     "kind",
@@ -49,6 +49,10 @@ class LogOptions(NamedTuple):
     timezone: str | None
     encoding: str | None
     sheet: str | None
+    numeric_time: str | None
+    ignore_columns: Sequence[str]
+    good_quality: Sequence[str]
+    sentinels: Sequence[str] | None
 
 
 def show_advice(
@@ -56,12 +60,14 @@ def show_advice(
     path: Path,
     options: LogOptions,
     *,
+    rules: RuleOptions,
     journal: Path | None,
     as_json: bool,
     plot: Path | None,
 ) -> None:
     columns = _parse_columns(options.columns)
     with load_autopilot(name) as autopilot:
+        autopilot._set_rules(**rules.settings())
         log = jrto.read_log(
             path,
             autopilot.problem,
@@ -71,6 +77,11 @@ def show_advice(
             timezone=options.timezone,
             encoding=options.encoding,
             sheet=options.sheet,
+            numeric_time=options.numeric_time,
+            ignore_columns=options.ignore_columns,
+            good_quality=options.good_quality,
+            sentinels=options.sentinels,
+            partial="lasting",
         )
         if journal is not None:
             autopilot._open(journal)
@@ -125,7 +136,7 @@ def _check_and_record_zone(autopilot: AutopilotBase, log: jrto.Log, zone: str | 
     for old.
     """
     store = autopilot._store
-    log_start, is_dated = as_hours(log.time[0])
+    log_start, is_dated = autopilot._time(log.time[0])
     record = {"timezone": zone}
     if store is None or not is_dated or not store.is_new("zone", record):
         return
@@ -152,26 +163,39 @@ def _feed(
     """Returns the notes on the log, and the present disturbances if no experiment gives them."""
     n_rows = len(log.time)
     n_known = len(autopilot.experiments())
-    detection = autopilot._feed_and_detect(log.time, log.x, log.y)
+    detection = autopilot._feed_and_detect(log.time, log.x, log.y, partial=True, is_export=True)
     if plot is not None:
         jrto.plot_log(autopilot, log).savefig(plot, dpi=DETAILED_FIGURE_DPI)
     if detection is None or not detection.periods:
         raise ValueError(
-            f"the log has no steady period: in none of its {n_rows:,} usable rows do all signals "
-            "stay level for at least 12 rows, and for several times the memory of their noise. "
-            "--plot FILE shows them"
+            f"the log has no steady period in its {n_rows:,} usable rows. "
+            f"{autopilot.waiting_for} --plot FILE shows the signals"
         )
-    notes = [*log.notes, *_notes_on_periods(autopilot, log, detection, n_known)]
+    notes = [
+        *log.notes,
+        *_notes_on_time_unit(autopilot, log),
+        *_notes_on_periods(autopilot, log, detection, n_known),
+    ]
 
     rows_after_last_period = n_rows - detection.periods[-1].stop
     last_experiment_time, _ = autopilot._time(None)
     journal_is_newer = detection.times[-1] < last_experiment_time
     if rows_after_last_period < _TRANSIENT_ROWS or journal_is_newer:
         return notes, None
-    notes.append("The log ends in a transient, which was not learnt from.")
+    notes.append(f"The log ends in a transient, which was not learnt from. {autopilot.waiting_for}")
     n_inputs = autopilot.problem.lower.size
     last_disturbances = log.x[-_TRANSIENT_ROWS:, n_inputs:]
     return notes, np.median(last_disturbances, axis=0)
+
+
+def _notes_on_time_unit(autopilot: AutopilotBase, log: jrto.Log) -> list[str]:
+    _, counts_in_hours = autopilot._time(log.time[0])
+    if counts_in_hours or not isinstance(log.time[0], np.datetime64):
+        return []
+    return [
+        "This campaign counts time in the log's own numbers, as do its settling_time and "
+        "drift_time. For dates and hours, give --numeric-time when a campaign begins."
+    ]
 
 
 def _notes_on_periods(
@@ -182,7 +206,7 @@ def _notes_on_periods(
     n_skipped = _count_shutdowns(autopilot, log, detection)
     if n_skipped == n_periods:
         raise ValueError(
-            f"every steady period lies {_NOT_OPERATING}; check the columns and their units"
+            f"every steady period lies {NOT_OPERATING}; check the columns and their units"
         )
     n_added = len(autopilot.experiments()) - n_known
     steady_rows = sum(period.stop - period.start for period in detection.periods)
@@ -193,7 +217,7 @@ def _notes_on_periods(
         f"New experiments: {n_added}."
     ]
     if n_skipped:
-        notes.append(f"Skipped {n_skipped} of the periods, as {_NOT_OPERATING}.")
+        notes.append(f"Skipped {n_skipped} of the periods, as {NOT_OPERATING}.")
     if n_added + n_skipped < n_periods:
         notes.append(
             "The other periods end no later than the journal's last experiment, or continue it."

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from ._command import command
+from ._rule_options import MaxMove, Resolution, RuleOptions
 
 app = typer.Typer(
     help="Real-time optimization of steady-state plants.",
@@ -179,6 +180,8 @@ def simulate(
         int | None, typer.Option(help="The periods to simulate on a benchmark.", min=1)
     ] = None,
     seed: Seed = 0,
+    max_move: MaxMove = None,
+    resolution: Resolution = None,
     json: Json = False,
     plot: Plot = None,
     backend: Backend = None,
@@ -188,7 +191,8 @@ def simulate(
     with command(plot, backend, verbose):
         from ._simulate import show_simulation
 
-        show_simulation(name, seed=seed, steps=steps, as_json=json, plot=plot)
+        rules = RuleOptions(max_move, resolution)
+        show_simulation(name, seed=seed, steps=steps, rules=rules, as_json=json, plot=plot)
 
 
 @app.command()
@@ -203,7 +207,11 @@ def advise(
     ] = None,
     column: Annotated[
         list[str] | None,
-        typer.Option(help="The column for a name, or for time. Repeatable.", metavar="NAME=TAG"),
+        typer.Option(
+            help="The column for a name, or for time, quality, tag, value, "
+            "NAME.time or NAME.quality. Repeatable.",
+            metavar="NAME=TAG",
+        ),
     ] = None,
     date_order: Annotated[
         str | None, typer.Option(help="dmy, mdy or ymd, for dates such as 03/04/2026.")
@@ -214,6 +222,23 @@ def advise(
     ] = None,
     encoding: Annotated[str | None, typer.Option(help="The text's encoding, as cp1250.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
+    numeric_time: Annotated[
+        str | None, typer.Option(help="What a numeric time means, as unix-ms, excel or plain.")
+    ] = None,
+    ignore_column: Annotated[
+        list[str] | None,
+        typer.Option(help="A column that does not matter. Repeatable.", metavar="COLUMN"),
+    ] = None,
+    good_quality: Annotated[
+        list[str] | None,
+        typer.Option(help="A flag or code that marks a good value. Repeatable.", metavar="FLAG"),
+    ] = None,
+    sentinel: Annotated[
+        list[str] | None,
+        typer.Option(help="A number that means no value, or none. Repeatable.", metavar="NUMBER"),
+    ] = None,
+    max_move: MaxMove = None,
+    resolution: Resolution = None,
     json: Json = False,
     plot: Plot = None,
     backend: Backend = None,
@@ -230,8 +255,13 @@ def advise(
             timezone=timezone,
             encoding=encoding,
             sheet=sheet,
+            numeric_time=numeric_time,
+            ignore_columns=ignore_column or [],
+            good_quality=good_quality or [],
+            sentinels=sentinel or None,
         )
-        show_advice(name, log, options, journal=journal, as_json=json, plot=plot)
+        rules = RuleOptions(max_move, resolution)
+        show_advice(name, log, options, rules=rules, journal=journal, as_json=json, plot=plot)
 
 
 @app.command()
@@ -254,15 +284,19 @@ def journal(
         bool, typer.Option("--accept-model", help="Admit a new model of the plant.")
     ] = False,
     json: Json = False,
+    backup: Annotated[
+        Path | None,
+        typer.Option(help="Copy the journal to this file, even while in use.", metavar="FILE"),
+    ] = None,
 ) -> None:
-    """List, export or amend a journal."""
+    """List, export, back up or amend a journal."""
     with command():
         from ._journal import amend_journal, show_journal
 
         amended = amend_journal(
             file, exclude=exclude or [], include=include or [], note=note, accept_model=accept_model
         )
-        show_journal(amended, events=events, export=export, as_json=json)
+        show_journal(amended, events=events, export=export, backup=backup, as_json=json)
 
 
 def main() -> None:

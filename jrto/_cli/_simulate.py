@@ -1,5 +1,6 @@
 """`jrto simulate`: an autopilot on a simulated plant, with a row for each period."""
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ from jrto._plots._style import panels
 
 from ._loading import load_benchmark
 from ._output import DETAILED_FIGURE_DPI, print_json, print_table, print_text
+from ._rule_options import RuleOptions
 
 _DEFAULT_PERIODS = 25
 _SHOWN_PERIODS = 40  # The table has the first so many, and the last.
@@ -20,9 +22,9 @@ _HISTORY_FIELDS = "time", "u", "disturbances", "cost", "constraints", "expired",
 
 
 def show_simulation(
-    name: str, *, seed: int, steps: int | None, as_json: bool, plot: Path | None
+    name: str, *, seed: int, steps: int | None, rules: RuleOptions, as_json: bool, plot: Path | None
 ) -> None:
-    campaign = _run_campaign(name, seed, steps)
+    campaign = _run_campaign(name, seed, steps, rules)
     simulation = jax.device_get(campaign.simulation)
     losses = simulation.cost - np.asarray(campaign.ideal)
     summary = _summary(simulation, losses)
@@ -39,15 +41,25 @@ def show_simulation(
         _save_figure(campaign, simulation, plot)
 
 
-def _run_campaign(name: str, seed: int, steps: int | None) -> problems.Campaign:
-    """A name that both a campaign and a benchmark have means the benchmark if `steps` is given."""
+def _run_campaign(name: str, seed: int, steps: int | None, rules: RuleOptions) -> problems.Campaign:
+    """A name that both a campaign and a benchmark have means the benchmark if options are given."""
     is_campaign = name in problems.campaign_names()
     is_benchmark = name in problems.names()
-    if is_campaign and not steps:
+    settings = rules.settings()
+    if is_campaign and not (steps or settings):
         return problems.campaign(name, seed)
     if is_benchmark or ":" in name:
-        return problems.campaign_on(load_benchmark(name), seed, steps or _DEFAULT_PERIODS)
+        benchmark = load_benchmark(name)
+        if benchmark.autopilot is not None:
+            benchmark = dataclasses.replace(
+                benchmark, autopilot={**benchmark.autopilot, **settings}
+            )
+        return problems.campaign_on(benchmark, seed, steps or _DEFAULT_PERIODS)
 
+    if is_campaign and settings:
+        raise ValueError(
+            f"--max-move and --resolution do not apply to {name}, whose settings are fixed"
+        )
     if is_campaign:
         raise ValueError(f"--steps does not apply to {name}, whose length is fixed")
     campaigns = ", ".join(problems.campaign_names())
@@ -60,13 +72,17 @@ def _summary(simulation: jrto.Simulation, losses: np.ndarray) -> dict[str, float
     stand_by_periods = np.flatnonzero(simulation.kind == STAND_BY)
     first_stand_by = int(stand_by_periods[0]) if stand_by_periods.size else None
     is_over_limit = (simulation.constraints > 0).any(axis=1)
+    has_tripped = np.isnan(simulation.y).all(axis=1)
+    trips = {"trips": int(has_tripped.sum())} if has_tripped.any() else {}
+    known_losses = losses[~np.isnan(losses)]
     return {
         "periods": len(simulation.kind),
         "experiments before stand-by": first_stand_by,
         "periods in stand-by": stand_by_periods.size,
         "times the data expired": int(simulation.expired.sum()),
         "periods over a limit": int(is_over_limit.sum()),
-        "mean loss": float(losses.mean()),
+        **trips,
+        "mean loss": float(known_losses.mean()) if known_losses.size else np.nan,
         "final loss": float(losses[-1]),
     }
 
@@ -87,11 +103,17 @@ def _print_periods(simulation: jrto.Simulation, losses: np.ndarray) -> None:
             simulation.cost[period],
             f"{losses[period]:.3g}",
             simulation.database[period],
-            "data expire" if simulation.expired[period] else "",
+            _remark(simulation, period),
         ]
         for period in periods
     ]
     print_table(headers, rows, text_columns=1)
+
+
+def _remark(simulation: jrto.Simulation, period: int) -> str:
+    if np.isnan(simulation.y[period]).all():
+        return "trip"
+    return "data expire" if simulation.expired[period] else ""
 
 
 def _print_summary(summary: dict[str, float | None]) -> None:

@@ -72,6 +72,12 @@ def plot_simulation(
         cost_axis.step(time, ideal_costs, color=ORANGE, linestyle="--", linewidth=1, label="ideal")
         cost_axis.legend(frameon=False)
 
+    has_tripped = np.isnan(simulation.y).all(axis=1)
+    if has_tripped.any():
+        for axis, values in zip(quantity_axes, np.asarray(simulation.u).T, strict=False):
+            axis.plot(time[has_tripped], values[has_tripped], "x", color=VERMILION, label="trip")
+            axis.legend(frameon=False)
+
     _draw_decisions(decisions_axis, simulation)
     _draw_database(database_axis, simulation)
     for axis in axes:

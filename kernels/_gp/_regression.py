@@ -157,6 +157,38 @@ class GaussianProcess(eqx.Module):
         explained = whitened_cross.T @ whitened_cross
         return mean, prior_covariance - explained
 
+    def _covariances_with(self, x: Vector, other: Vector) -> Vector:
+        """Those of the value at `other`: with the value and the gradient at `x`, and with itself.
+
+        The work on `x` is kept apart, so that a batch of others can share it.
+        """
+        assert self._data is not None and self._factor is not None
+        entries = jnp.eye(x.size + 1, dtype=x.dtype)
+        here = Quantity(x=jnp.tile(x, (x.size + 1, 1)), weights=entries)
+        there = Quantity(x=other[None], weights=entries[:1])
+        whitened_here = self._factor @ _covariances(self.kernel, _observed(self._data), here)
+        whitened_there = self._factor @ _covariances(self.kernel, _observed(self._data), there)
+        between = _covariances(self.kernel, here, there) - whitened_here.T @ whitened_there
+        return jnp.append(between, self.kernel.variance - jnp.sum(whitened_there**2))
+
+    def _weights(self, x: Vector, n_rows: int) -> Vector:
+        """The derivatives of the mean at `x` by the first observations: the start of K⁻¹ C."""
+        assert self._data is not None and self._factor is not None
+        value = Quantity(x=x[None], weights=jnp.eye(1, x.size + 1, dtype=x.dtype))
+        cross_covariance = _covariances(self.kernel, _observed(self._data), value)
+        whitened_cross = self._factor @ cross_covariance
+        return whitened_cross[:, 0] @ self._factor[:, :n_rows]
+
+    def _left_out(self, n_rows: int) -> tuple[Vector, Vector]:
+        """The residuals and their variances, if each of the first observations is left out in turn.
+
+        See section 5.4.2 of Rasmussen and Williams.
+        """
+        assert self._factor is not None and self._whitened is not None
+        columns = self._factor[:, :n_rows]
+        variances = 1 / jnp.sum(columns**2, axis=0)
+        return (self._whitened @ columns) * variances, variances
+
 
 @compiled
 def posterior(kernel: SEARD, data: Observations) -> GaussianProcess:

@@ -88,7 +88,7 @@ def test_an_outlier_is_set_aside_and_a_change_expires_the_data(make):
     x = np.append(steer(autopilot)[0].u, 0)
     changed = lambda x: plant(x) + jnp.array([0, 0.2])
     autopilot.tell(x, changed(x))
-    assert autopilot.ask().kind == "validate" and "outlier" in autopilot.ask().reason
+    assert autopilot.ask().kind == ("move" if make is learning else "validate") and "outlier" in autopilot.ask().reason
     autopilot.tell(x, plant(x))
     assert list(autopilot.experiments()["status"][-3:]) == ["used", "outlier", "used"]
     autopilot.tell(x, changed(x))

@@ -14,6 +14,7 @@ from jrto._problem._types import Disturbances, Inputs
 from jrto.kernels._arguments import as_vector
 from jrto.kernels._compiling import has_tracers
 from jrto.kernels._linalg._small import matvec
+from jrto.kernels._solvers._box import Box
 from jrto.kernels._types import Flag, Numbers, Scalar, Vector
 
 from ._types import ControlGain, ReasonCode
@@ -28,24 +29,37 @@ class Reason(enum.IntEnum):
 
     # Move.
     START = 0
-    NOTHING_SAFE_YET = 1
-    BETTER = 2
-    TOWARD_FEASIBILITY = 3
-    EMERGENCY = 4
-    RESTART = 5
+    NOTHING_SAFE_YET = enum.auto()
+    BETTER = enum.auto()
+    ON_THE_WAY = enum.auto()
+    TRIAL = enum.auto()
+    AWAY_FROM_TRIP = enum.auto()
+    BACK_TO_BOUNDS = enum.auto()
+    TOWARD_FEASIBILITY = enum.auto()
+    BROKEN_LIMIT = enum.auto()
+    RETREAT = enum.auto()
+    SHORT_RETREAT = enum.auto()
+    EMERGENCY = enum.auto()
+    SHORT_EMERGENCY = enum.auto()
+    RESTART = enum.auto()
     # Validate.
-    SURPRISE = 6
-    DOUBTFUL_LIMIT = 7
-    DOUBTFUL_SLOPE = 8
-    DOUBTFUL_MARGIN = 9
-    PROBE = 10
+    SURPRISE = enum.auto()
+    SINGLE_READING = enum.auto()
+    UNMEASURED = enum.auto()
+    DOUBTFUL_GRID_POINT = enum.auto()
+    DOUBTFUL_LIMIT = enum.auto()
+    DOUBTFUL_SLOPE = enum.auto()
+    DOUBTFUL_MARGIN = enum.auto()
+    PROBE = enum.auto()
     # Stand by.
-    OPTIMAL = 11
-    UNVALIDATED = 12
-    INFEASIBLE = 13
-    NO_SOLUTION = 14
-    INCONSISTENT = 15
-    UNCONFIRMED = 16
+    OPTIMAL = enum.auto()
+    BEST_ON_GRID = enum.auto()
+    BESIDE_TRIP = enum.auto()
+    UNVALIDATED = enum.auto()
+    INFEASIBLE = enum.auto()
+    NO_SOLUTION = enum.auto()
+    INCONSISTENT = enum.auto()
+    UNCONFIRMED = enum.auto()
 
 
 KINDS = "move", "validate", "stand by"
@@ -57,16 +71,49 @@ _WORDS = {
         "With no data and no start, nothing is provably safe. This input has least violation."
     ),
     Reason.BETTER: "The corrected model expects a better operating point here.",
+    Reason.ON_THE_WAY: "This is a step toward a better operating point, as far as max_move allows.",
+    Reason.TRIAL: (
+        "A better operating point is expected here, but it lies toward where the plant has "
+        "tripped, and it may trip again."
+    ),
+    Reason.AWAY_FROM_TRIP: "The plant is likely to trip at the last inputs, so move away.",
+    Reason.BACK_TO_BOUNDS: (
+        "The last inputs lie further than max_move outside their bounds. "
+        "This goes back to the bounds, and so is a longer move than max_move."
+    ),
     Reason.TOWARD_FEASIBILITY: (
         "No input is provably safe yet. This one is expected to violate the limits least."
     ),
+    Reason.BROKEN_LIMIT: "The last inputs break a hard limit. Move back to where it holds.",
+    Reason.RETREAT: (
+        "Retreat: the last measurement is past a hard limit, and contradicts the earlier ones. "
+        "Here the limit holds even if it is true. Measure here, to tell an outlier from a change."
+    ),
+    Reason.SHORT_RETREAT: (
+        "Retreat: the last measurement is past a hard limit. max_move cuts this move short, "
+        "so the limit is not yet met with its margin here, and a further move will follow."
+    ),
     Reason.EMERGENCY: (
         "Emergency: this is the optimum of the model, shifted to the last measurement."
+    ),
+    Reason.SHORT_EMERGENCY: (
+        "This heads for where the limits hold, but max_move cuts it short. "
+        "They may not yet be met here, and a further move will follow."
     ),
     Reason.RESTART: "The conditions have changed, so the search starts again from here.",
     Reason.SURPRISE: (
         "The last measurement contradicts the earlier ones. "
         "Repeat it, to tell an outlier from a change."
+    ),
+    Reason.SINGLE_READING: (
+        "The margin to a hard limit rests on a single reading. Repeat it before moving on."
+    ),
+    Reason.UNMEASURED: (
+        "An output that the cost or a limit depends on has not been measured, "
+        "so the optimum and its margins are not known. Measure it here."
+    ),
+    Reason.DOUBTFUL_GRID_POINT: (
+        "Another multiple of the resolution may be better and safe. This experiment tells most."
     ),
     Reason.DOUBTFUL_LIMIT: (
         "It is not yet sure that a limit holds the plant back. This experiment tells most."
@@ -80,6 +127,14 @@ _WORDS = {
     Reason.PROBE: "A small step in one input measures the plant's gradient.",
     Reason.OPTIMAL: (
         "Hold these set-points: they are optimal to within the acceptable loss or the small step."
+    ),
+    Reason.BEST_ON_GRID: (
+        "Hold these set-points: at this resolution, no others nearby can be shown to be safe and "
+        "better by the acceptable loss."
+    ),
+    Reason.BESIDE_TRIP: (
+        "Hold these set-points: better ones lie toward where the plant has tripped, "
+        "and the saving is not worth the risk."
     ),
     Reason.UNVALIDATED: (
         "The corrected model sees nothing better. "
@@ -114,7 +169,7 @@ class Advice(eqx.Module):
     """An autopilot's answer: what to apply next, why, and what to expect there.
 
     Attributes:
-        u: The set-points to apply, always within the bounds.
+        u: The set-points to apply, always within the bounds and on the grid of `resolution`.
         optimum: The best estimate of the optimal inputs. A validation experiment lies beside it.
         cost: The predicted cost at `u`.
         cost_std: Its standard deviation.
@@ -155,7 +210,10 @@ class Advice(eqx.Module):
         return _WORDS[Reason(int(self._reason))]
 
     def control(self, disturbances: Numbers) -> Inputs:
-        """The set-points that follow the disturbances between two decisions, within the bounds."""
+        """The set-points that follow the disturbances between two decisions.
+
+        Like `u`, they keep the bounds and the operators' rules.
+        """
         move = matvec(self.gain, self._change(disturbances))
         return jnp.clip(self.u + move, self._lower, self._upper)
 
@@ -211,8 +269,9 @@ def advice_for(
     forecast: Forecast,
     gain: ControlGain,
     region: Disturbances,
+    reach: Box | None,
 ) -> Advice:
-    """Advice at the problem's disturbances."""
+    """Advice at the problem's disturbances, whose control layer stays within reach."""
     return Advice(
         u=u,
         optimum=optimum,
@@ -221,8 +280,8 @@ def advice_for(
         disturbances=problem.disturbances,
         region=region,
         _reason=reason,
-        _lower=problem.lower,
-        _upper=problem.upper,
+        _lower=problem.lower if reach is None else reach.lower,
+        _upper=problem.upper if reach is None else reach.upper,
         _names=problem.names,
     )
 

@@ -11,6 +11,7 @@ independent, so to first order a criterion c has the variance Σ (∂c/∂yᵢ)�
 Throughout the blocks, `processes` and `kernels` are stacked, with one for each output.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -26,10 +27,11 @@ from jrto.kernels._gp._kernel import SEARD
 from jrto.kernels._gp._regression import GaussianProcess, Observations, fitted, posterior
 from jrto.kernels._linalg._small import divide, matvec
 from jrto.kernels._tolerance import Tolerance
-from jrto.kernels._types import Matrix, Vector
+from jrto.kernels._types import Mask, Matrix, Vector
 
 from ._compressor import Cluster, Database, observations
 from ._core import Experiment
+from ._margins import Doubts, safe_deviations
 from ._types import GpPoint, Lengthscales
 
 # Rounding blurs a variance that is far below the prior's. This floor keeps its root smooth.
@@ -60,10 +62,15 @@ class CorrectedModel(eqx.Module):
     problem: Problem  # It holds the disturbances.
     processes: GaussianProcess
     time: Vector  # One entry if the plant drifts, and otherwise none.
+    noise: Outputs  # The variances with which the outputs are measured.
+    doubts: Doubts
+    # A surprise that is taken for true, as a shift of the outputs at all inputs.
+    shift: Outputs
+    shift_variance: Outputs
 
     def at(self, disturbances: Disturbances) -> "CorrectedModel":
         problem = replaced(self.problem, disturbances=disturbances)
-        return CorrectedModel(problem, self.processes, self.time)
+        return dataclasses.replace(self, problem=problem)
 
     def gp_point(self, u: Inputs) -> GpPoint:
         return jnp.concatenate([u, self.problem.disturbances, self.time])
@@ -73,10 +80,25 @@ class CorrectedModel(eqx.Module):
         point = self.gp_point(u)
         correction, variance = jax.vmap(lambda process: process.predict(point))(self.processes)
         x = jnp.concatenate([u, self.problem.disturbances])
-        return self.problem.model(x) + correction, variance
+        return self.problem.model(x) + correction + self.shift, variance + self.shift_variance
 
     def criteria(self, u: Inputs) -> tuple[Criteria, Criteria]:
         """The criteria at the mean outputs, and their standard deviations to first order."""
+        values, stds, _ = self._linearised(u)
+        return values, stds
+
+    def criteria_and_margins(self, u: Inputs) -> tuple[Criteria, Criteria]:
+        """The criteria, and how far each must stay below zero if it is a hard limit."""
+        values, stds, by_output = self._linearised(u)
+        point = self.gp_point(u)
+        n_slots = self.doubts.too_low.shape[1]
+        by_reading = jax.vmap(lambda process: process._weights(point, n_slots))(self.processes)
+        weights = by_output[:, :, None] * by_reading[None]
+        noise_variances = matvec(by_output**2, self.noise)
+        return values, stds * safe_deviations(stds, noise_variances, weights, self.doubts)
+
+    def _linearised(self, u: Inputs) -> tuple[Criteria, Criteria, Matrix]:
+        """The criteria, their standard deviations, and their derivatives by the outputs."""
         y, y_variance = self.outputs(u)
         values, by_output = value_and_jacobian(lambda y: criteria(self.problem, u, y), y)
         floor = _LEAST_PREDICTED_VARIANCE.of(y) * self.processes.kernel.variance
@@ -84,7 +106,7 @@ class CorrectedModel(eqx.Module):
         # A criterion that reads no output has no variance, and there the root has no derivative.
         is_uncertain = variance > 0
         root = jnp.sqrt(jnp.where(is_uncertain, variance, 1))
-        return values, jnp.where(is_uncertain, root, 0)
+        return values, jnp.where(is_uncertain, root, 0), by_output
 
 
 def combine(database: Database, kernels: SEARD) -> GaussianProcess:
@@ -101,7 +123,11 @@ class Mismatch(NamedTuple):
 
     point: GpPoint
     value: Outputs  # Plant minus model.
-    variance: Outputs
+    variance: Outputs  # Infinite for an output that was not measured, whose value is then zero.
+
+    @property
+    def is_measured(self) -> Mask:
+        return jnp.isfinite(self.variance)
 
 
 def measured_mismatch(
@@ -114,10 +140,12 @@ def measured_mismatch(
     plant_slopes = jnp.abs(jnp.nan_to_num(model_slopes)) + mismatch_slopes
     variance = experiment.y_variance + matvec(plant_slopes**2, experiment.x_variance)
     floor = _LEAST_MEASURED_VARIANCE.of(variance) * kernels.variance
+    value = experiment.y - modelled
+    is_measured = jnp.isfinite(value)
     return Mismatch(
         point=point,
-        value=experiment.y - modelled,
-        variance=jnp.maximum(variance, floor),
+        value=jnp.where(is_measured, value, 0),
+        variance=jnp.where(is_measured, jnp.maximum(variance, floor), jnp.inf),
     )
 
 

@@ -38,6 +38,9 @@ _WIDTH = 1 / 6  # The widest cluster: over it a GP's sample is affine to about 6
 _MOST_BEND = 0.25  # A bend of so many standard deviations of the noise is lost in it.
 # A slope is dropped once the prior's variance is less than this share of the slope's noise.
 _LEAST_SLOPE_INFORMATION = 0.01
+# Most clusters are one experiment, which has no slope. Room for all slopes would make the GP of a
+# plant with eight inputs 27 times as dear.
+_SLOPES_PER_SLOT = 2
 # Among clusters that have aged out altogether, the narrowest pair is still the one to merge.
 _LEAST_RELEVANCE = Tolerance(1.0)
 
@@ -49,6 +52,7 @@ class Cluster(NamedTuple):
     """The moments of some data on one output, and the corners of the box around those data."""
 
     weight: Scalar
+    readings: Scalar  # How many.
     x: GpPoint
     y: Scalar
     scatter: Matrix
@@ -72,10 +76,11 @@ def cluster_widths(kernels: SEARD, n_inputs: int) -> Inputs:
 
 
 def single(x: GpPoint, y: Outputs, variance: Outputs) -> Cluster:
-    """One experiment, as a cluster for each output."""
+    """One experiment, as a cluster for each output. An infinite variance stands for no reading."""
     points = jnp.tile(x, (y.size, 1))
     return Cluster(
         weight=1 / variance,
+        readings=jnp.isfinite(variance).astype(y.dtype),
         x=points,
         y=y,
         scatter=jnp.zeros((*points.shape, x.size), x.dtype),
@@ -143,8 +148,9 @@ def _squeeze(database: Database, lengthscales: _SlotLengthscales, relevance: Vec
     moved = _set(clusters, first, both)
     moved = _set(moved, second, _get(clusters, last))
     weights = moved.weight.at[:, last].set(0)
+    readings = moved.readings.at[:, last].set(0)
     return Database(
-        clusters=moved._replace(weight=weights),
+        clusters=moved._replace(weight=weights, readings=readings),
         used=database.used - 1,
         squeezed=database.squeezed + 1,
     )
@@ -170,7 +176,7 @@ def _narrowest_pair(
 
 @jax.vmap
 def _merged(a: Cluster, b: Cluster) -> Cluster:
-    """For each output, the cluster of the data of both. `a` may be an unused slot."""
+    """For each output, the cluster of the data of both. Either may have no reading."""
     weight = a.weight + b.weight
     share_of_b = divide(b.weight, weight)
     x_gap = b.x - a.x
@@ -178,6 +184,7 @@ def _merged(a: Cluster, b: Cluster) -> Cluster:
     gap_weight = a.weight * share_of_b
     both = Cluster(
         weight=weight,
+        readings=a.readings + b.readings,
         x=a.x + share_of_b * x_gap,
         y=a.y + share_of_b * y_gap,
         scatter=a.scatter + b.scatter + gap_weight * outer(x_gap, x_gap),
@@ -197,10 +204,59 @@ def _set(clusters: Cluster, slot: Count, cluster: Cluster) -> Cluster:
 
 
 def observations(clusters: Cluster, kernel: SEARD) -> Observations:
-    """One output's clusters, as rows of data for its GP."""
+    """One output's clusters, as rows of data for its GP: each slot's mean, and then the slopes."""
     without_spare = jax.tree.map(lambda field: field[:-1], clusters)
     by_cluster = jax.vmap(lambda cluster: _summary(cluster, kernel))(without_spare)
-    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), by_cluster)
+    values = jax.tree.map(lambda rows: rows[:, 0], by_cluster)
+    slopes = jax.tree.map(lambda rows: rows[:, 1:].reshape(-1, *rows.shape[2:]), by_cluster)
+    slopes = _most_precise(slopes, _SLOPES_PER_SLOT * len(values.y))
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), values, slopes)
+
+
+def means(clusters: Cluster, kernel: SEARD) -> Observations:
+    """A row for the mean of each slot, the spare one too."""
+
+    def mean_of(cluster: Cluster) -> Observations:
+        return Observations(
+            x=cluster.x,
+            weights=jnp.eye(1, cluster.x.size + 1, dtype=cluster.x.dtype)[0],
+            y=cluster.y,
+            variance=_noise(cluster) + _mean_bias(cluster, kernel),
+        )
+
+    return jax.vmap(mean_of)(clusters)
+
+
+def _most_precise(slopes: Observations, count: int) -> Observations:
+    """At most so many of the rows."""
+    variances = slopes.variance
+    if variances.size <= count:
+        return slopes
+    rows = jnp.arange(variances.size)
+    is_better = variances[None, :] < variances[:, None]
+    is_equal_and_earlier = (variances[None, :] == variances[:, None]) & (rows[None] < rows[:, None])
+    ranks = jnp.sum(is_better | is_equal_and_earlier, axis=1)
+    chosen = jnp.argmax(ranks[None, :] == jnp.arange(count)[:, None], axis=1)
+    return jax.tree.map(lambda field: field[chosen], slopes)
+
+
+def _noise(cluster: Cluster) -> Scalar:
+    """The variance of its mean."""
+    return jnp.where(cluster.weight > 0, divide(1.0, cluster.weight), jnp.inf)
+
+
+def _point_covariance(cluster: Cluster, kernel: SEARD) -> Matrix:
+    scaled_scatter = cluster.scatter / outer(kernel.lengthscales, kernel.lengthscales)
+    return divide(scaled_scatter, cluster.weight)
+
+
+def _mean_bias(cluster: Cluster, kernel: SEARD) -> Scalar:
+    """The prior's variance of the shift by curvature, which is ½·tr(Hessian·spread).
+
+    It is taken four times over, since neighbouring clusters share the error.
+    """
+    spread = _point_covariance(cluster, kernel)
+    return kernel.variance * (2 * jnp.sum(spread**2) + jnp.trace(spread) ** 2)
 
 
 def _summary(cluster: Cluster, kernel: SEARD) -> Observations:
@@ -210,16 +266,11 @@ def _summary(cluster: Cluster, kernel: SEARD) -> Observations:
     """
     n = cluster.x.size
     lengthscales = kernel.lengthscales
-    noise = jnp.where(cluster.weight > 0, divide(1.0, cluster.weight), jnp.inf)
-    scaled_scatter = cluster.scatter / outer(lengthscales, lengthscales)
-    point_covariance = divide(scaled_scatter, cluster.weight)
+    noise = _noise(cluster)
     # The spreads are the variances of the points along the principal directions.
-    spreads, directions = eigh(point_covariance)
+    spreads, directions = eigh(_point_covariance(cluster, kernel))
     total_spread = total(spreads)
 
-    # Curvature shifts the mean by ½·tr(Hessian·spread). This is the prior's variance of that shift,
-    # taken four times over since neighbouring clusters share the error.
-    mean_bias = kernel.variance * (2 * dot(spreads, spreads) + total_spread**2)
     # Curvature moves a point at the distance d by a variance of ¾σ²d⁴, which bounds a slope's bias.
     farthest = jnp.maximum(cluster.high - cluster.x, cluster.x - cluster.low)
     radius = farthest / lengthscales
@@ -239,5 +290,5 @@ def _summary(cluster: Cluster, kernel: SEARD) -> Observations:
         x=jnp.tile(cluster.x, (n + 1, 1)),
         weights=identity.at[1:, 1:].set(unscaled_directions),
         y=jnp.append(cluster.y, slopes),
-        variance=jnp.append(noise + mean_bias, slope_noise),
+        variance=jnp.append(noise + _mean_bias(cluster, kernel), slope_noise),
     )

@@ -16,6 +16,27 @@ from ._core import Experiment
 
 def samples(value: object, name: str, names: tuple[str, ...]) -> np.ndarray:
     """The argument `name` as a finite matrix, with a row per sample and a column per name."""
+    rows = _as_rows(value, name, names)
+    _refuse(~np.isfinite(rows), rows, name, names)
+    return rows
+
+
+def _output_samples(y: object, names: tuple[str, ...], partial: bool | None) -> np.ndarray:
+    if partial is None:
+        return samples(y, "y", names)
+    rows = _as_rows(y, "y", names)
+    _refuse(np.isinf(rows), rows, "y", names)
+    if np.isnan(rows).all():
+        raise ValueError(
+            "y must be finite, but every output is nan. "
+            "If the plant tripped or could not be run there, call failed(x)"
+        )
+    if not partial:
+        _refuse(np.isnan(rows), rows, "y", names, ". If it was not measured, pass partial=True")
+    return rows
+
+
+def _as_rows(value: object, name: str, names: tuple[str, ...]) -> np.ndarray:
     try:
         given = np.array(value, float)
     except (TypeError, ValueError) as error:
@@ -27,13 +48,27 @@ def samples(value: object, name: str, names: tuple[str, ...]) -> np.ndarray:
             f"{name} has the wrong shape: expected ({n_columns},) or (samples, {n_columns}) "
             f"for {', '.join(names)}, got {given.shape}"
         )
-    is_finite = np.isfinite(rows)
-    if not is_finite.all():
-        row, column = np.argwhere(~is_finite)[0]
-        raise ValueError(
-            f"{name} must be finite, but {names[column]} is {rows[row, column]} in sample {row}"
-        )
     return rows
+
+
+def _refuse(
+    is_bad: np.ndarray, rows: np.ndarray, name: str, names: tuple[str, ...], remedy: str = ""
+) -> None:
+    if is_bad.any():
+        row, column = np.argwhere(is_bad)[0]
+        raise ValueError(
+            f"{name} must be finite, but {names[column]} is {rows[row, column]} "
+            f"in sample {row}{remedy}"
+        )
+
+
+def failure(problem: Problem, x: object, time: float) -> Experiment:
+    """The experiment in which the plant tripped, and so no output was measured."""
+    names = problem.names
+    x_rows = samples(x, "x", names.inputs + names.disturbances)
+    nothing = np.full(len(names.outputs), np.nan)
+    mean = _mean(x_rows)
+    return Experiment._make([mean, nothing, np.zeros_like(mean), nothing, np.asarray(time)])
 
 
 def convert(
@@ -43,11 +78,15 @@ def convert(
     time: float,
     noise: ArrayLike | None,
     input_noise: ArrayLike | None,
+    partial: bool | None = None,
 ) -> Experiment:
-    """The experiment that these samples make. The noises are those of one sample of `y` and `x`."""
+    """The experiment that these samples make. The noises are those of one sample of `y` and `x`.
+
+    If `partial`, NaN in `y` is a missing reading. It is None for a caller without that flag.
+    """
     names = problem.names
     x_rows = samples(x, "x", names.inputs + names.disturbances)
-    y_rows = samples(y, "y", names.outputs)
+    y_rows = _output_samples(y, names.outputs, partial)
     if len(x_rows) not in (1, len(y_rows)):
         raise ValueError(
             f"x needs one row, or one per row of y: expected 1 or {len(y_rows)}, got {len(x_rows)}"
@@ -61,6 +100,12 @@ def convert(
             "one sample says nothing of its noise: "
             "give the autopilot `noise`, or tell it several samples"
         )
+    has_one_reading = np.isnan(y_variance) & ~np.isnan(y_rows).all(axis=0)
+    if has_one_reading.any():
+        raise ValueError(
+            f"one reading of {names.outputs[np.argmax(has_one_reading)]} says nothing of its "
+            "noise: give the autopilot `noise`, or tell it several readings"
+        )
     # These are NumPy's arrays, which become JAX's when they enter a compiled function.
     fields: dict[str, Any] = {
         "x": _mean(x_rows),
@@ -73,16 +118,24 @@ def convert(
 
 
 def _mean(rows: np.ndarray) -> np.ndarray:
-    """The mean, taken around the first row so that it is exact for a constant set-point."""
-    first = rows[0]
-    return first + (rows - first).mean(axis=0)
+    """The mean of the readings, or NaN. Taken around the first, it is exact for a constant."""
+    is_read = ~np.isnan(rows)
+    first = rows[is_read.argmax(axis=0), np.arange(rows.shape[1])]
+    return first + np.nansum(rows - first, axis=0) / _counts(rows, least=1)
 
 
 def _variance_of_mean(rows: np.ndarray, noise: ArrayLike | None) -> np.ndarray | None:
-    """None if the noise is neither stated nor can be estimated."""
-    count = len(rows)
+    """None if there is one sample, of unknown noise. NaN for a column with too few readings."""
     if noise is not None:
-        return np.asarray(noise, float) ** 2 / count
-    if count > 1:
-        return rows.var(axis=0, ddof=1) / count
-    return None
+        return np.asarray(noise, float) ** 2 / _counts(rows, least=1)
+    if len(rows) == 1:
+        return None
+    counts = _counts(rows, least=2)
+    squares = np.nansum((rows - _mean(rows)) ** 2, axis=0)
+    return squares / (counts - 1) / counts
+
+
+def _counts(rows: np.ndarray, least: int) -> np.ndarray:
+    """The number of readings in each column, or NaN if they are fewer than `least`."""
+    counts = np.sum(~np.isnan(rows), axis=0)
+    return np.where(counts >= least, counts, np.nan)

@@ -8,25 +8,50 @@ acceptable loss, and only then stands by.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from jrto._problem._types import Inputs
+from jrto._problem._types import Criteria, Inputs
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, first_status
-from jrto.kernels._types import Flag, Scalar
+from jrto.kernels._tolerance import Tolerance
+from jrto.kernels._types import Flag, Mask, Scalar
 
 from ._advice import Reason, stands_by
 from ._compressor import cluster_widths
-from ._indicators import Indicators
-from ._selector import Selection
+from ._indicators import Geometry, Indicators, loss_to_margins
+from ._selector import Selection, violations
 from ._types import ReasonCode
 
 # A move too small to matter is not worth disturbing the plant for.
-_NEGLIGIBLE_SAVING = 0.5  # Of the acceptable loss.
+NEGLIGIBLE_SAVING = 0.5  # Of the acceptable loss.
 _NEGLIGIBLE_VIOLATION = 0.25  # Of the limit's standard deviation.
 _NEGLIGIBLE_MOVE = 0.1  # Of the small step.
+_SOLVER_ERROR = Tolerance(0.45)  # Of a limit's size. One that reads no output has no other margin.
+
+# In acceptable losses. Indicator B alone lets margins of three deviations cost one and a half.
+_DEAR_MARGINS = 2.0
 
 _NEAR = 0.5  # Of a cluster's width. The data at the present input still speak for one this near.
+
+
+class Policy(NamedTuple):
+    """The user's settings that bear on a decision: see `Learning`."""
+
+    hard: Mask
+    acceptable_loss: Scalar
+    small_step: Inputs
+    has_start: Flag
+    validates: Flag
+
+
+class Progress(NamedTuple):
+    """Where the campaign stands."""
+
+    applied: Inputs  # The inputs last applied, which may lie outside the bounds.
+    no_data: Flag
+    has_alarm: Flag
+    is_unmeasured: Mask  # By output: whether it has no reading, or none for long.
 
 
 class Move(NamedTuple):
@@ -35,50 +60,48 @@ class Move(NamedTuple):
     is_zero: Flag
     is_negligible: Flag  # The present input is as good, for all practical purposes.
     is_short: Flag
+    leaves_broken_limit: Flag  # The present input is expected to break a hard limit.
+    is_held_back: Flag  # The margins of the selected input cost too much.
 
 
 def assess_move(
-    selection: Selection,
-    *,
-    applied: Inputs,
-    present: Inputs,
-    small_step: Inputs,
-    acceptable_loss: Scalar,
+    selection: Selection, geometry: Geometry, present: Inputs, progress: Progress, policy: Policy
 ) -> Move:
-    """`present` is the input last `applied`, brought within the bounds."""
+    """`present` is the input last applied, brought within the bounds."""
     program, minimum = selection.program, selection.minimum
     model = program.model
-    values, stds = model.criteria(present)
-    saving = values[0] - minimum.values[0]
-    saves_little = saving <= acceptable_loss * _NEGLIGIBLE_SAVING
 
-    n_limits = values.size - 1
-    is_equality = jnp.arange(n_limits) >= len(model.problem.names.constraints)
-    with_margins = values + program.deviations * stds
-    violations = jnp.where(is_equality, jnp.abs(values[1:]), with_margins[1:])
-    meets_limits = jnp.all(violations <= stds[1:] * _NEGLIGIBLE_VIOLATION)
+    def evaluated(u: Inputs) -> tuple[Criteria, Criteria, Criteria]:
+        return *model.criteria(u), program(u)
+
+    # Row 0 is at the present input, and row 1 at the selected one.
+    values, stds, with_margins = jax.vmap(evaluated)(jnp.stack([present, minimum.x]))
+    saving = values[0, 0] - minimum.values[0]
+    saves_little = saving <= policy.acceptable_loss * NEGLIGIBLE_SAVING
+    excesses = violations(model, with_margins[0])
+    rounding = _SOLVER_ERROR.of(values) * minimum.sizes
+    meets_limits = jnp.all(excesses <= stds[0, 1:] * _NEGLIGIBLE_VIOLATION + rounding[1:])
+    breaks_limit = jnp.any(program.is_hard & (values[0] > rounding))
+
+    margins = with_margins[1] - values[1]
+    margins_cost = jnp.where(selection.is_safe, loss_to_margins(geometry, margins[1:]), 0)
 
     distances = jnp.abs(minimum.x - present)
-    is_tiny = jnp.all(distances <= _NEGLIGIBLE_MOVE * small_step)
-    within_bounds = jnp.all(present == applied)
+    is_tiny = jnp.all(distances <= _NEGLIGIBLE_MOVE * policy.small_step)
+    is_tiny &= meets_limits | ~selection.is_safe | ~program.is_hard.any()
+    within_bounds = jnp.all(present == progress.applied)
     widths = cluster_widths(model.processes.kernel, present.size)
     return Move(
         is_zero=jnp.all(minimum.x == present),
         is_negligible=((saves_little & meets_limits) | is_tiny) & within_bounds,
         is_short=jnp.all(distances <= widths * _NEAR),
+        leaves_broken_limit=breaks_limit,
+        is_held_back=(margins_cost > _DEAR_MARGINS * policy.acceptable_loss) & policy.hard.any(),
     )
 
 
 def choose_reason(
-    selection: Selection,
-    move: Move,
-    losses: Indicators,
-    *,
-    acceptable_loss: Scalar,
-    validates: Flag,
-    has_start: Flag,
-    no_data: Flag,
-    has_alarm: Flag,
+    selection: Selection, move: Move, losses: Indicators, progress: Progress, policy: Policy
 ) -> ReasonCode:
     """The reason for the advice, which also fixes its kind. The first case that holds decides."""
     status = selection.minimum.status
@@ -86,20 +109,24 @@ def choose_reason(
     stays_infeasible = (status == Status.INFEASIBLE) & move.is_negligible
     first_move = jnp.where(selection.is_safe, Reason.BETTER, Reason.NOTHING_SAFE_YET)
 
-    limit_in_doubt = losses.multiplier_loss > acceptable_loss
-    optimum_in_doubt = losses.slope_loss + losses.margin_loss > acceptable_loss
-    needs_validation = validates & (optimum_in_doubt | limit_in_doubt)
+    limit_in_doubt = losses.multiplier_loss > policy.acceptable_loss
+    optimum_in_doubt = losses.slope_loss + losses.margin_loss > policy.acceptable_loss
+    needs_validation = policy.validates & (optimum_in_doubt | limit_in_doubt | move.is_held_back)
     validates_now = move.is_short & needs_validation
     slope_matters_more = losses.slope_loss > losses.margin_loss
     greater_doubt = jnp.where(slope_matters_more, Reason.DOUBTFUL_SLOPE, Reason.DOUBTFUL_MARGIN)
 
     has_arrived = (move.is_negligible | move.is_short) & ~needs_validation
-    arrival = jnp.where(validates, Reason.OPTIMAL, Reason.UNVALIDATED)
+    arrival = jnp.where(policy.validates, Reason.OPTIMAL, Reason.UNVALIDATED)
+    must_retreat = move.leaves_broken_limit & ~move.is_zero
     return first_status(
-        (no_data & has_start, Reason.START),
-        (has_alarm, Reason.SURPRISE),
+        (progress.no_data & policy.has_start, Reason.START),
+        (progress.has_alarm & must_retreat, Reason.RETREAT),
+        (progress.has_alarm, Reason.SURPRISE),
+        (selection.rests_on_one_reading, Reason.SINGLE_READING),
         (solver_is_stuck, Reason.NO_SOLUTION),
-        (no_data, first_move),
+        (progress.no_data, first_move),
+        (must_retreat & selection.is_safe, Reason.BROKEN_LIMIT),
         (validates_now & limit_in_doubt, Reason.DOUBTFUL_LIMIT),
         (validates_now, greater_doubt),
         (stays_infeasible, Reason.INFEASIBLE),
@@ -111,7 +138,8 @@ def choose_reason(
 
 def keeps_present_input(reason: ReasonCode, move: Move) -> Flag:
     is_start = reason == Reason.START
-    is_repeat = reason == Reason.SURPRISE
+    is_repeat = (reason == Reason.SURPRISE) | (reason == Reason.SINGLE_READING)
+    is_repeat |= reason == Reason.UNMEASURED
     return is_start | is_repeat | (stands_by(reason) & move.is_negligible)
 
 

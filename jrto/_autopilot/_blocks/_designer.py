@@ -15,23 +15,28 @@ where the loss is the sum of the indicators, and the extra cost is that of runni
 candidate in place of the selected input.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jrto._problem._types import Inputs, Outputs
 from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._linalg._small import divide, max_norm
 from jrto.kernels._solvers._box import Box
-from jrto.kernels._types import Matrix, Scalar
+from jrto.kernels._types import Count, Matrix, Scalar
 
 from ._combiner import CorrectedModel
 from ._compressor import cluster_widths
 from ._indicators import ConditionCovariance, Geometry, indicators
 from ._selector import Selection
 
-_MOVE_LENGTHS = (1.0, 0.4, 0.15, 0.05)  # In widths of a cluster. Short ones are more often safe.
+_MOVE_LENGTHS = (1.8, 0.8, 0.3, 0.08)  # In widths of a cluster. Short ones are more often safe.
 _LONGEST_MOVE = 1 / 8  # Of an input's range, however long the length scales are.
+_STEPS_BACK = 2
+_STEP_BACK_FACTOR = 1.3  # Over what the slopes ask for, so as to end on the safe side.
 _ZERO_DIRECTION = 1e-6  # Of the small step. A direction this short is left over from rounding.
 
 
@@ -87,42 +92,68 @@ def design(
     *,
     box: Box,
     scaled_small_step: Inputs,
-    noise_variance: Outputs,
-) -> Inputs:
-    """The validation experiment, given the variance with which its outputs will be measured."""
+    noise: Outputs,
+    fallback: Inputs,
+    restrict: Callable[[Matrix], Matrix] | None,
+) -> tuple[Inputs, Scalar]:
+    """The validation experiment, and how much of the loss it will remove.
+
+    `restrict` brings the candidates within the operators' rules. `fallback` is one more candidate,
+    which is allowed even if it is not safe.
+    """
     program = selection.program
     u = selection.minimum.x
     before = indicators(geometry, covariance, scaled_small_step)
     loss_before = before.total_loss
 
     def loss_after(candidate: Inputs) -> Scalar:
-        joint = _joint_covariance(program.model, u, candidate)
+        points = program.model.gp_point(u), program.model.gp_point(candidate)
+        covariances = jax.vmap(lambda gp: gp._covariances_with(*points))(program.model.processes)
         # By output, how the candidate's value varies with what is known at `u`.
-        with_value_and_gradient = joint[:, :-1, -1]
+        with_value_and_gradient = covariances[:, : 1 + u.size]
         with_conditions = jnp.einsum("oia,oa->oi", geometry.response, with_value_and_gradient)
-        measured_variance = joint[:, -1, -1] + noise_variance
+        measured_variance = covariances[:, -1] + noise
         update_gains = with_conditions / measured_variance[:, None]
         remaining = covariance - with_conditions.T @ update_gains
         after = indicators(geometry, remaining, scaled_small_step)
         return after.total_loss
 
-    def merit(candidate: Inputs) -> Scalar:
+    def merit(candidate: Inputs) -> tuple[Scalar, Scalar]:
         values = program(candidate)
-        is_not_hard = program.deviations + program.margins == 0
-        keeps_hard_limits = jnp.all((values <= 0) | is_not_hard)
-        is_safe = keeps_hard_limits | jnp.all(candidate == u)
+        keeps_hard_limits = jnp.all((values <= 0) | ~program.is_hard)
+        is_safe = keeps_hard_limits | jnp.all(candidate == fallback)
         is_allowed = is_safe & jnp.isfinite(values).all()
 
         loss_removed = loss_before - loss_after(candidate)
         least_cost = selection.minimum.values[0]
         extra_cost = jnp.maximum(values[0] - least_cost, 0)
         worth = loss_removed / (1 + extra_cost / loss_before)
-        return jnp.where(is_allowed, jnp.nan_to_num(worth), -jnp.inf)
+        return jnp.where(is_allowed, jnp.nan_to_num(worth), -jnp.inf), loss_removed
 
     directions = _directions(geometry, before.least_known_direction, scaled_small_step)
     candidates = _candidates(program.model, u, directions, box)
-    merits = jax.vmap(merit)(candidates)
-    return candidates[jnp.argmax(merits)]
+    candidates = jax.vmap(lambda v: _behind_margins(v, selection, geometry, box))(candidates)
+    if restrict is not None:
+        candidates = restrict(candidates)
+    candidates = candidates.at[0].set(fallback)
+    merits, losses_removed = jax.vmap(merit)(candidates)
+    best = jnp.argmax(merits)
+    return candidates[best], losses_removed[best]
+
+
+def _behind_margins(u: Inputs, selection: Selection, geometry: Geometry, box: Box) -> Inputs:
+    """The candidate, moved off the active hard limits as far as their margins need.
+
+    A long move along a limit tells most, but there the margin has grown.
+    """
+    program = selection.program
+
+    def step_back(_: Count, v: Inputs) -> Inputs:
+        excesses = jnp.where(program.is_hard, jnp.maximum(program(v), 0), 0)[1:]
+        way_back = geometry.release_directions[:, : excesses.size] @ excesses * box.scale
+        return jnp.clip(v - _STEP_BACK_FACTOR * way_back, box.lower, box.upper)
+
+    return lax.fori_loop(0, _STEPS_BACK, step_back, u)
 
 
 def _directions(geometry: Geometry, least_known: Inputs, scaled_small_step: Inputs) -> Matrix:
@@ -134,16 +165,14 @@ def _directions(geometry: Geometry, least_known: Inputs, scaled_small_step: Inpu
     off_each = (inward_columns * to_unit_length[None, :]).T
     off_all = off_each.sum(axis=0, keepdims=True)
 
-    # Both ways along the least known direction, and along each input as far as it is free.
-    free = jnp.concatenate([least_known[None], geometry.free_projector])
+    # Both ways along the least known direction, the most promising one, and each input as far as
+    # it is free.
+    promising = geometry.free_inverse_hessian @ geometry.cost_gradient
+    free = jnp.concatenate([least_known[None], promising[None], geometry.free_projector])
     lengths = max_norm(free)
     is_direction = lengths > _ZERO_DIRECTION * scaled_small_step.min()
     free *= divide(1.0, lengths, is_direction)[:, None]
-    along = jnp.concatenate([free, -free])
-
-    # A move along a limit may be unsafe, since the limit curves and its margin grows.
-    slanted = along + off_all / 2
-    return jnp.concatenate([along, slanted, off_each, off_all])
+    return jnp.concatenate([free, -free, off_each, off_all])
 
 
 def _candidates(model: CorrectedModel, u: Inputs, directions: Matrix, box: Box) -> Matrix:

@@ -10,7 +10,8 @@ active limits do not change. If it has the covariance Σ there, then
     A = max(2 √(dᵀΣd) for the worst small step d,  ½ tr(H⁻¹Σ))
 
 The first is the thesis's loss over one small step. The second is the expected loss over all the way
-to the optimum, where H is the Lagrangian's Hessian.
+to the optimum, where H is the Lagrangian's Hessian. H is uncertain too, and the loss is greatest in
+a valley that is flatter than it seems. So H is lowered by its standard deviation along that valley.
 
 B, the margins. An active limit with the multiplier λ may lie 2σ from where it is expected:
 
@@ -31,6 +32,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jrto._measuring._measurement import plant_criteria, value_and_jacobian
+from jrto._problem._problem import criteria
 from jrto._problem._types import (
     Criteria,
     CriteriaJacobian,
@@ -39,8 +41,9 @@ from jrto._problem._types import (
     OutputJacobian,
     Outputs,
 )
+from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._linalg._dense import inverse, pseudo_inverse
-from jrto.kernels._linalg._small import divide, max_norm, outer
+from jrto.kernels._linalg._small import divide, max_norm, norm, outer
 from jrto.kernels._linalg._spectral import curvature_lift, eigh
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._tolerance import Tolerance
@@ -51,6 +54,8 @@ from ._selector import Selection
 
 _DEVIATIONS = 2  # An estimate may be off by so many standard deviations.
 _DEPENDENT_NORMALS = Tolerance(0.5)  # Normals that differ by less count as one.
+_CURVATURE_STEP = 0.15  # Of the ranges: about as far as a missed optimum lies.
+_MOST_FLATTENING = 4  # In a valley that may be level, validation must still come to an end.
 
 # The *conditions* are the Lagrangian's gradient, followed by the values of the limits.
 ConditionCovariance: TypeAlias = Float[Array, "inputs+limits inputs+limits"]
@@ -66,6 +71,8 @@ class Geometry(NamedTuple):
     free_projector: Matrix  # Onto the free directions: the null space of the active rows.
     hessian: Matrix  # Of the Lagrangian, made positive definite.
     free_inverse_hessian: Matrix  # Its inverse within the free directions.
+    flattening: Scalar  # At least 1: by this factor the plant may be flatter.
+    cost_gradient: Inputs  # Of the expected cost.
     response: _Response  # The conditions' derivative by each output's value and gradient.
 
 
@@ -112,6 +119,8 @@ def local_geometry(selection: Selection, box: Box, acceptable_loss: Scalar) -> G
         free_projector=free,
         hessian=hessian,
         free_inverse_hessian=free_inverse_hessian,
+        flattening=_flattening(model, u, weights, slopes, free_inverse_hessian, box.scale),
+        cost_gradient=slopes.criteria_jacobian[0] * box.scale,
         response=_response(model, u, weights, slopes, box.scale),
     )
 
@@ -130,6 +139,34 @@ def _lagrangian_hessian(
         return weights @ criteria_jacobian, _Slopes(y, output_jacobian, criteria_jacobian)
 
     return jax.jacfwd(gradient, has_aux=True)(u)
+
+
+def _flattening(
+    model: CorrectedModel,
+    u: Inputs,
+    weights: Criteria,
+    slopes: _Slopes,
+    inverse_hessian: Matrix,
+    scale: Inputs,
+) -> Scalar:
+    """By what factor the least curvature in the free directions may be lower than expected."""
+    column = inverse_hessian[jnp.argmax(jnp.diagonal(inverse_hessian))]
+    valley = inverse_hessian @ column  # Nearly the leading eigenvector.
+    valley = divide(valley, norm(valley))
+    inverse_curvature = valley @ inverse_hessian @ valley
+
+    offsets = jnp.array([-1, 0, 1], u.dtype) * _CURVATURE_STEP
+    points = jax.vmap(model.gp_point)(u[None] + outer(offsets, valley * scale))
+    value_only = jnp.tile(jnp.eye(1, points.shape[1] + 1, dtype=u.dtype), (3, 1))
+    second_difference = jnp.array([1, -2, 1], u.dtype) / _CURVATURE_STEP**2
+
+    def curvature_variance(process: GaussianProcess) -> Scalar:
+        _, covariance = process._predict(points, value_only)
+        return second_difference @ covariance @ second_difference
+
+    by_output = jax.grad(lambda y: weights @ criteria(model.problem, u, y))(slopes.y)
+    deviation = _std(by_output**2 @ jax.vmap(curvature_variance)(model.processes))
+    return 1 / jnp.maximum(1 - deviation * inverse_curvature, 1 / _MOST_FLATTENING)
 
 
 def _response(
@@ -170,6 +207,7 @@ def indicators(
     step_variances, step_directions = eigh(free_steps.T @ gradient_covariance @ free_steps)
     loss_over_small_step = _DEVIATIONS * _std(step_variances.max())
     loss_to_optimum = jnp.sum(geometry.free_inverse_hessian * gradient_covariance) / 2
+    loss_to_optimum *= geometry.flattening
     worst_step = step_directions[:, jnp.argmax(step_variances)]
 
     limit_stds = _std(jnp.diagonal(covariance)[n_inputs:])
@@ -180,6 +218,18 @@ def indicators(
         multiplier_loss=_multiplier_loss(geometry, gradient_covariance),
         least_known_direction=free_steps @ worst_step,
     )
+
+
+def loss_to_margins(geometry: Geometry, margins: Vector) -> Scalar:
+    """What the corrected model expects to gain if the limits had none of these margins.
+
+    Margins grow away from the data, so they can also bar the way along a limit. The selector's
+    multipliers then understate the limits' prices, which are taken from the cost's slope instead.
+    """
+    gradient = geometry.cost_gradient
+    prices = jnp.maximum(-gradient @ geometry.release_directions, 0)
+    along_limits = gradient @ geometry.free_inverse_hessian @ gradient / 2
+    return prices[: margins.size] @ margins + along_limits
 
 
 def _multiplier_loss(geometry: Geometry, gradient_covariance: Matrix) -> Scalar:

@@ -1,54 +1,59 @@
 """The autopilot of chapter 6 of Papasavvas's thesis, composed of its blocks.
 
-`absorb` takes an experiment through the monitor, the compressor and the combiner. `decide` runs the
-selector, the indicators, the designer and the control layer on the corrected model.
+`judge` takes an experiment to the monitor, and `absorb` through the compressor and the combiner.
+`decide` runs the selector, the indicators, the designer and the control layer on the corrected
+model.
 """
 
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
+from jrto._measuring._measurement import value_and_jacobian
 from jrto._problem._problem import criteria, replaced
-from jrto._problem._types import Criteria, Disturbances, Inputs, Outputs, Point
-from jrto.kernels._gp._kernel import SEARD
+from jrto._problem._types import Disturbances, Inputs, Outputs, Point
 from jrto.kernels._gp._regression import GaussianProcess
-from jrto.kernels._linalg._small import all_finite, project
 from jrto.kernels._solvers._box import Box
+from jrto.kernels._status import first_status
 from jrto.kernels._trees import choose, update_if
 from jrto.kernels._types import Count, Flag, Mask, Scalar, Vector
 
 from . import _compressor as compressor
+from . import _hyperparameters as hyperparameters
 from . import _monitor as monitor
-from ._advice import Advice, Forecast, advice_for
-from ._combiner import CorrectedModel, Mismatch, combine, measured_mismatch, refit
-from ._control import valid_region
-from ._core import Core, Experiment, MonitorVerdict
-from ._decision import assess_move, choose_reason, keeps_present_input, needs_design
-from ._designer import condition_covariance, design, saving_variance
-from ._indicators import indicators, local_geometry
-from ._selector import select, sensitivity
-from ._types import Alarms, GpPoint, Lengthscales, VerdictCode
+from . import _retreat as retreat
+from ._advice import Advice
+from ._advising import advise
+from ._combiner import CorrectedModel, Mismatch, combine, measured_mismatch
+from ._core import Core, Experiment, Judgement, MonitorVerdict
+from ._decision import Policy, Progress
+from ._hyperparameters import Hyperparameters, Prior
+from ._margins import Doubts, doubts
+from ._trips import Trips
+from ._types import Alarms, GpPoint, Lengthscales
 
-_FIRST_FIT = 3  # Fewer experiments say nothing of the length scales.
-_FIT_INTERVAL_DIVISOR = (
-    5  # A fit is costly, so the next waits until the data have grown by a fifth.
-)
-_MODEL_ERROR_DEVIATIONS = 2  # The model's error is so many standard deviations of the prior.
+# With longer ones a GP is sure of the slopes before it has seen any, and no experiment is made that
+# could correct it. Refitting may still lengthen them.
+_LONGEST_FIRST_LENGTHSCALE = 1.5  # In ranges of an input.
+_MISSED_READINGS = 6  # After so many in a row, an analyser is not slow but dead.
+_NOTABLE_SCORE = 2.5  # Once the data are many, a lower one does not change the widening.
 
 
 class LearningState(NamedTuple):
-    """All that the autopilot has learnt. Stored sweeps hold the names and order of these fields."""
+    """All that the autopilot has learnt."""
 
     database: compressor.Database
+    hyperparameters: Hyperparameters
     processes: GaussianProcess  # Conditioned on that database.
+    doubts: Doubts
+    accepted: Count  # How many experiments have entered the database since the data last expired.
     u: Inputs  # The inputs last applied.
-    noise: Outputs  # The last experiment's variances.
+    noise: Outputs  # The variances of the last measurements.
+    missed: Outputs  # In how many experiments in a row each output has had no reading.
     alarms: Alarms  # Zero unless the last experiment is suspect.
+    surprise: retreat.Surprise
     tests: Count  # How many experiments the monitor has tested.
-    accepted: Count  # How many have entered the database since the data last expired.
-    next_fit: Count  # At how many of those to refit the length scales.
 
 
 class Learning(Core[LearningState]):
@@ -73,17 +78,22 @@ class Learning(Core[LearningState]):
 
     def blank(self) -> LearningState:
         database = compressor.empty(self.capacity, self.variances.size, self.lengthscales[0])
-        kernels = jax.vmap(SEARD)(self.variances, self.lengthscales)
+        stated = self._prior()._replace(lengthscales=self.lengthscales)
+        first = hyperparameters.first_hyperparameters(self.variances, stated)
+        processes = combine(database, first.fitted)
         zero = jnp.int32(0)
         return LearningState(
             database=database,
-            processes=combine(database, kernels),
+            hyperparameters=first,
+            processes=processes,
+            doubts=doubts(processes, database.clusters),
+            accepted=zero,
             u=self.start,
             noise=self.variances,
+            missed=0 * self.variances,
             alarms=0 * self.variances,
+            surprise=retreat.no_surprise(self.start, self.variances),
             tests=zero,
-            accepted=zero,
-            next_fit=jnp.int32(_FIRST_FIT),
         )
 
     def adopt(self, state: LearningState) -> LearningState:
@@ -92,56 +102,136 @@ class Learning(Core[LearningState]):
     def size(self, state: LearningState) -> Count:
         return state.database.used
 
-    def absorb(
-        self, state: LearningState, experiment: Experiment
-    ) -> tuple[LearningState, VerdictCode]:
-        point = jnp.append(experiment.x, self._time_entries(experiment.time))
-        mismatch = measured_mismatch(self.problem, experiment, point, state.processes.kernel)
-        threshold = monitor.alarm_threshold(state.tests, mismatch.value.size, point.dtype)
-        alarms = monitor.gp_alarms(
-            state.processes, state.database, mismatch, threshold, has_data=state.accepted > 0
+    def judge(self, state: LearningState, experiment: Experiment, is_suspect: Flag) -> Judgement:
+        mismatch = self._mismatch(state, experiment)
+        residuals = monitor.residuals_of(state.processes, mismatch)
+        threshold = monitor.alarm_threshold(state.tests, mismatch.value.size, mismatch.point.dtype)
+        limits = self._hard_limits(experiment, mismatch, residuals)
+        is_alarming = retreat.is_alarming(limits, state.surprise, residuals, mismatch.variance)
+        is_repeated = state.alarms * residuals.scores > threshold
+        scores = monitor.gp_scores(
+            residuals,
+            mismatch,
+            threshold,
+            database=state.database,
+            kernels=state.hyperparameters.fitted,
+            prior=self._prior(),
+            is_believed=limits.worsened_by(residuals.values).any(axis=0) | is_repeated,
         )
-        verdict, unconfirmed_alarms = monitor.judge(alarms, state.alarms)
+        is_alarming &= state.accepted > 0
+        scores = jnp.where(is_alarming, jnp.sign(residuals.values) * jnp.inf, scores)
+        judgement = monitor.judge(scores, threshold, state.alarms, is_suspect)
+        is_confirmed = retreat.confirms(state.surprise, residuals, judgement.alarms) & ~is_suspect
+        is_explained = is_repeated.any() & (judgement.verdict == MonitorVerdict.OUTLIER_BEFORE)
+        verdict = first_status(
+            (is_confirmed, MonitorVerdict.CHANGED),
+            (is_explained, MonitorVerdict.EXPLAINED),
+            otherwise=judgement.verdict,
+        )
+        return Judgement(verdict, jnp.where(is_confirmed, 0, judgement.alarms))
+
+    def absorb(
+        self, state: LearningState, experiment: Experiment, judgement: Judgement
+    ) -> LearningState:
+        mismatch = self._mismatch(state, experiment)
+        residuals = monitor.residuals_of(state.processes, mismatch)
+        verdict, alarms = judgement
+        plant_changed = verdict == MonitorVerdict.CHANGED
+        u = experiment.x[: self.start.size]
+        limits = self._hard_limits(experiment, mismatch, residuals)
+        is_worse = (limits.values[:, None] > 0) & limits.worsened_by(alarms)
+        surprise = retreat.after_experiment(
+            state.surprise,
+            u,
+            shift=jnp.where(is_worse.any(axis=0), residuals.values, 0),
+            is_measured=mismatch.is_measured,
+            small_step=self.small_step,
+            plant_changed=plant_changed,
+        )
         state = state._replace(
-            u=experiment.x[: self.start.size],
-            noise=jnp.nan_to_num(mismatch.variance),
-            alarms=unconfirmed_alarms,
+            u=u,
+            noise=jnp.where(mismatch.is_measured, mismatch.variance, state.noise),
+            missed=jnp.where(mismatch.is_measured, 0, state.missed + 1),
+            # An alarm stands until its output is measured again.
+            alarms=jnp.where(mismatch.is_measured | plant_changed, alarms, state.alarms),
+            surprise=surprise,
             tests=state.tests + 1,
         )
-        plant_changed = verdict == MonitorVerdict.CHANGED
-        is_usable = (verdict != MonitorVerdict.SUSPECT) & all_finite(mismatch.value)
-        state = update_if(is_usable, lambda old: self._learn(old, mismatch, plant_changed), state)
-        return state, verdict
 
-    def _learn(self, state: LearningState, mismatch: Mismatch, changed: Flag) -> LearningState:
-        """The state with one more experiment, or with only that one if the plant has changed."""
-        old_kernels = state.processes.kernel
-        empty = compressor.empty(self.capacity, mismatch.value.size, mismatch.point)
-        database = choose(changed, empty, state.database)
-        lengthscales = choose(changed, self.lengthscales, old_kernels.lengthscales)
-        accepted = jnp.where(changed, 0, state.accepted) + 1
-        next_fit = jnp.where(changed, _FIRST_FIT, state.next_fit)
+        def learn(old: LearningState) -> LearningState:
+            starts_afresh = plant_changed | (old.accepted == 0)
+            old = choose(starts_afresh, self._without_data(old), old)
+            is_notable = jnp.any(jnp.abs(residuals.scores) > _NOTABLE_SCORE)
+            return self._learn(old, mismatch, jnp.any(limits.slopes != 0, axis=0), is_notable)
 
-        # A mismatch beyond the stated error shows that the error is larger.
-        variances_shown = mismatch.value**2 / _MODEL_ERROR_DEVIATIONS**2
-        variances = jnp.maximum(old_kernels.variance, variances_shown)
-        kernels = jax.vmap(SEARD)(variances, lengthscales)
+        is_usable = (verdict != MonitorVerdict.SUSPECT) & mismatch.is_measured.any()
+        return update_if(is_usable, learn, state)
 
+    def _mismatch(self, state: LearningState, experiment: Experiment) -> Mismatch:
+        point = jnp.append(experiment.x, self._time_entries(experiment.time))
+        return measured_mismatch(self.problem, experiment, point, state.hyperparameters.fitted)
+
+    def _hard_limits(
+        self, experiment: Experiment, mismatch: Mismatch, residuals: monitor.Residuals
+    ) -> retreat.HardLimits:
+        u, disturbances = jnp.split(experiment.x, [self.start.size])
+        problem = replaced(self.problem, disturbances=disturbances)
+        predicted = problem.model(experiment.x) - residuals.values
+        y = jnp.where(mismatch.is_measured, experiment.y, predicted)
+        values, slopes = value_and_jacobian(lambda y: criteria(problem, u, y), y)
+        rows = slice(1, 1 + self.hard.size)
+        return retreat.HardLimits(
+            values=jnp.where(self.hard, values[rows], 0),
+            slopes=jnp.where(self.hard[:, None], slopes[rows], 0),
+        )
+
+    def _prior(self) -> Prior:
+        n_entries = self.lengthscales.shape[1]
+        ranges = self.problem.upper - self.problem.lower
+        is_capped = (ranges == self.scale) & self.refits
+        longest = jnp.where(is_capped, _LONGEST_FIRST_LENGTHSCALE * ranges, jnp.inf)
+        longest = jnp.pad(longest, (0, n_entries - ranges.size), constant_values=jnp.inf)
+        is_time = jnp.arange(n_entries) >= ranges.size + self.problem.disturbances.size
+        return Prior(
+            lengthscales=jnp.minimum(self.lengthscales, longest[None]),
+            adjustable=~is_time & self.refits,
+            refits=self.refits,
+        )
+
+    def _without_data(self, state: LearningState) -> LearningState:
+        """Only the size of the model's error is kept. `_learn` must follow, to renew the GPs."""
+        variances = state.hyperparameters.fitted.variance
+        return state._replace(
+            database=compressor.empty(self.capacity, variances.size, self.lengthscales[0]),
+            hyperparameters=hyperparameters.first_hyperparameters(variances, self._prior()),
+            accepted=jnp.int32(0),
+        )
+
+    def _learn(
+        self, state: LearningState, mismatch: Mismatch, is_guarded: Mask, is_notable: Flag
+    ) -> LearningState:
+        """The state with one more experiment. Hard limits read the outputs that are guarded."""
+        prior = self._prior()
+        accepted = state.accepted + 1
+        tuned = hyperparameters.covering(state.hyperparameters, mismatch)
         cluster = compressor.single(mismatch.point, mismatch.value, mismatch.variance)
-        relevance = self._relevance(database, mismatch.point)
-        database = compressor.add(database, cluster, kernels, relevance)
-
-        fit_is_due = accepted >= next_fit
-        if self.refits:
-            kernels = update_if(
-                fit_is_due, lambda old: refit(database, old, self.lengthscales), kernels
-            )
-        following_fit = accepted + 1 + accepted // _FIT_INTERVAL_DIVISOR
+        relevance = self._relevance(state.database, mismatch.point)
+        database = compressor.add(state.database, cluster, tuned.kernels(prior), relevance)
+        tuned = hyperparameters.updated(
+            tuned,
+            prior,
+            database,
+            n_experiments=accepted,
+            is_guarded=is_guarded,
+            has_news=is_notable | (accepted <= self.capacity),
+        )
+        processes = combine(database, tuned.kernels(prior))
         return state._replace(
             database=database,
-            processes=combine(database, kernels),
+            hyperparameters=tuned,
+            processes=processes,
+            doubts=doubts(processes, database.clusters),
             accepted=accepted,
-            next_fit=jnp.where(fit_is_due, following_fit, next_fit),
         )
 
     def _relevance(self, database: compressor.Database, point: GpPoint) -> Vector:
@@ -165,6 +255,10 @@ class Learning(Core[LearningState]):
             problem=replaced(self.problem, disturbances=disturbances),
             processes=state.processes,
             time=self._time_entries(time),
+            noise=state.noise,
+            doubts=state.doubts,
+            shift=state.surprise.shift,
+            shift_variance=state.surprise.shift_variance(state.noise),
         )
 
     def predict(self, state: LearningState, x: Point, time: Scalar) -> tuple[Outputs, Outputs]:
@@ -173,78 +267,38 @@ class Learning(Core[LearningState]):
         mean, variance = model.outputs(x[:n_inputs])
         return mean, jnp.sqrt(variance)
 
-    def decide(self, state: LearningState, disturbances: Disturbances, time: Scalar) -> Advice:
-        model = self._corrected_model(state, disturbances, time)
-        box = Box(self.problem.lower, self.problem.upper, self.scale)
-        present = project(state.u, box.lower, box.upper)
-        selection = select(model, self.hard, present, box)
-        selected = selection.minimum.x
+    def ranges(self) -> Point:
+        """A disturbance has no bounds, so its length scale stands in for its range."""
+        columns = slice(self.start.size, self.start.size + self.problem.disturbances.size)
+        return jnp.append(self.scale, self.lengthscales[:, columns].max(axis=0))
 
-        scaled_small_step = self.small_step / self.scale
-        geometry = local_geometry(selection, box, self.acceptable_loss)
-        covariance = condition_covariance(model, geometry, selected)
-        losses = indicators(geometry, covariance, scaled_small_step)
-        move = assess_move(
-            selection,
+    def first_applied(self) -> Inputs:
+        return jnp.where(self.has_start, self.start, jnp.nan)
+
+    def decide(
+        self,
+        state: LearningState,
+        disturbances: Disturbances,
+        time: Scalar,
+        applied: Inputs,
+        trips: Trips | None,
+    ) -> Advice:
+        has_readings = jnp.any(state.database.clusters.weight > 0, axis=1)
+        progress = Progress(
             applied=state.u,
-            present=present,
-            small_step=self.small_step,
-            acceptable_loss=self.acceptable_loss,
-        )
-        reason = choose_reason(
-            selection,
-            move,
-            losses,
-            acceptable_loss=self.acceptable_loss,
-            validates=self.validates,
-            has_start=self.has_start,
             no_data=state.tests == 0,
             has_alarm=jnp.any(state.alarms != 0),
+            is_unmeasured=~has_readings | (state.missed >= _MISSED_READINGS),
         )
-
-        def validation_experiment(_: Inputs) -> Inputs:
-            return design(
-                selection,
-                geometry,
-                covariance,
-                box=box,
-                scaled_small_step=scaled_small_step,
-                noise_variance=state.noise,
-            )
-
-        u = jnp.where(keeps_present_input(reason, move), present, selected)
-        u = update_if(needs_design(reason), validation_experiment, u)
-        gain = sensitivity(selection, box)
-        return advice_for(
-            model.problem,
-            reason,
-            u=u,
-            optimum=selected,
-            forecast=_forecast(model, u, present),
-            gain=gain,
-            region=valid_region(selection, geometry, gain, box, self.acceptable_loss),
+        policy = Policy(
+            hard=self.hard,
+            acceptable_loss=self.acceptable_loss,
+            small_step=self.small_step,
+            has_start=self.has_start,
+            validates=self.validates,
         )
-
-
-def _forecast(model: CorrectedModel, u: Inputs, present: Inputs) -> Forecast:
-    problem = model.problem
-
-    def predict_at(v: Inputs) -> tuple[Criteria, Criteria, Outputs]:
-        values, stds = model.criteria(v)
-        mean, _ = model.outputs(v)
-        cost_slopes = jax.grad(lambda y: criteria(problem, v, y)[0])(mean)
-        return values, stds, cost_slopes
-
-    # Row 0 is at the advised input, and row 1 at the present one.
-    values, stds, cost_slopes = jax.vmap(predict_at)(jnp.stack([u, present]))
-    cost, present_cost = values[0, 0], values[1, 0]
-    constraints = slice(1, 1 + len(problem.names.constraints))
-    backoff = 0 if problem.backoff is None else problem.backoff
-    return Forecast(
-        cost=cost,
-        cost_std=stds[0, 0],
-        constraints=values[0, constraints] - backoff,
-        constraints_std=stds[0, constraints],
-        saving=present_cost - cost,
-        saving_std=jnp.sqrt(saving_variance(model, u, present, cost_slopes)),
-    )
+        box = Box(self.problem.lower, self.problem.upper, self.scale)
+        model = self._corrected_model(state, disturbances, time)
+        return advise(
+            model, box, progress, policy, self.rules(state.u, disturbances, applied, trips)
+        )

@@ -9,9 +9,15 @@ N counts all the tests so far. A normal variable passes that threshold with a pr
 α / N, so false alarms become rarer as a campaign goes on. The fixed threshold of chapter 6 of
 Papasavvas's thesis raises several a year on a plant that never changes.
 
+A high score may only mean that the GP is too sure of itself. So it is scored again by the wider GP
+that best explains it together with the earlier data, and pays for how unlikely that GP was. An
+outlier could pass in the same way, so the price is higher until a repeat has confirmed the reading.
+
 One alarm only makes the experiment suspect, and asks for a repeat. If that raises the same alarm,
 the plant has changed. If it raises none, the suspect was an outlier.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +28,17 @@ from jrto.kernels._gp._kernel import SEARD
 from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._status import first_status
 from jrto.kernels._trees import update_if
-from jrto.kernels._types import Count, Flag, Scalar
+from jrto.kernels._types import Count, Flag, Mask, Scalar
 
 from ._combiner import Mismatch, combine
 from ._compressor import Database
-from ._core import MonitorVerdict
-from ._types import Alarms, VerdictCode
+from ._core import Judgement, MonitorVerdict
+from ._hyperparameters import Prior, evidence_of, widened
+from ._types import Alarms
+from ._widening import Evidence
 
 _FALSE_ALARM_RATE = 0.05  # The α above.
-_SHORTER_LENGTHSCALES = 0.6  # An alarm must also hold at this share of the length scales.
+_PRICE_OF_UNCONFIRMED = 4.0  # A factor on the wider GP's misfit.
 
 
 def alarm_threshold(earlier_experiments: Count, n_outputs: int, dtype: DTypeLike) -> Scalar:
@@ -39,43 +47,66 @@ def alarm_threshold(earlier_experiments: Count, n_outputs: int, dtype: DTypeLike
     return jnp.sqrt(2 * jnp.log(tests.astype(dtype) / _FALSE_ALARM_RATE))
 
 
-def gp_alarms(
-    processes: GaussianProcess,
-    database: Database,
+class Residuals(NamedTuple):
+    """An experiment's mismatch minus its prediction."""
+
+    values: Outputs
+    variances: Outputs  # Infinite for an output that was not measured.
+
+    @property
+    def scores(self) -> Outputs:
+        return self.values / jnp.sqrt(self.variances)
+
+
+def residuals_of(processes: GaussianProcess, mismatch: Mismatch) -> Residuals:
+    mean, variance = jax.vmap(lambda process: process.predict(mismatch.point))(processes)
+    return Residuals(values=mismatch.value - mean, variances=variance + mismatch.variance)
+
+
+def gp_scores(
+    residuals: Residuals,
     mismatch: Mismatch,
     threshold: Scalar,
-    has_data: Flag,
-) -> Alarms:
-    """The alarms that a measured mismatch raises against the GPs of that database."""
+    *,
+    database: Database,
+    kernels: SEARD,
+    prior: Prior,
+    is_believed: Mask,
+) -> Outputs:
+    """The scores against the GPs of that database, whose `kernels` are not yet widened.
+
+    A reading `is_believed` if it repeats the last, or if it is safer to take it for true.
+    """
 
     def with_second_opinion(scores: Outputs) -> Outputs:
-        """Away from the data, a high score may only mean that the length scales are too long."""
-        kernels = processes.kernel
-        shorter = _SHORTER_LENGTHSCALES * kernels.lengthscales
-        rougher = combine(database, jax.vmap(SEARD)(kernels.variance, shorter))
-        second_scores = _scores(rougher, mismatch)
-        milder = jnp.minimum(jnp.abs(scores), jnp.abs(second_scores))
-        return jnp.sign(scores) * milder
+        evidence = evidence_of(kernels, prior, database, candidate=mismatch)
+        widening, misfit = jax.vmap(Evidence.best_with_last)(evidence)
+        wider = combine(database, widened(kernels, widening, prior))
+        # A misfit is half a squared score.
+        price = 2 * misfit * jnp.where(is_believed, 1, _PRICE_OF_UNCONFIRMED)
+        second_scores = jnp.sqrt(residuals_of(wider, mismatch).scores ** 2 + price)
+        return jnp.sign(scores) * jnp.fmin(jnp.abs(scores), second_scores)
 
-    scores = jnp.where(has_data, _scores(processes, mismatch), 0)
+    has_data = jnp.any(database.clusters.weight > 0, axis=1)
+    scores = jnp.where(has_data, residuals.scores, 0)
     any_alarm = jnp.any(jnp.abs(scores) > threshold)
-    scores = update_if(any_alarm, with_second_opinion, scores)
-    return jnp.where(jnp.abs(scores) > threshold, jnp.sign(scores), 0)
+    return update_if(any_alarm, with_second_opinion, scores)
 
 
-def _scores(processes: GaussianProcess, mismatch: Mismatch) -> Outputs:
-    """By how many standard deviations each output is off."""
-    mean, variance = jax.vmap(lambda process: process.predict(mismatch.point))(processes)
-    return (mismatch.value - mean) / jnp.sqrt(variance + mismatch.variance)
+def judge(scores: Outputs, threshold: Scalar, last_alarms: Alarms, is_suspect: Flag) -> Judgement:
+    """The judgement on an experiment with these scores.
 
-
-def judge(alarms: Alarms, last_alarms: Alarms) -> tuple[VerdictCode, Alarms]:
-    """The verdict on an experiment, and the alarms that the next one has to confirm."""
-    same_alarm_twice = jnp.any(alarms * last_alarms > 0)
+    If it is known to be suspect, its highest score raises an alarm even below the threshold.
+    """
+    sizes = jnp.abs(jnp.nan_to_num(scores))
+    is_raised = (sizes > threshold) | (is_suspect & (sizes == sizes.max()))
+    directions = jnp.where(scores < 0, -1, jnp.ones_like(scores))
+    alarms = jnp.where(is_raised, directions, 0)
+    same_alarm_twice = jnp.any(alarms * last_alarms > 0) & ~is_suspect
     verdict = first_status(
         (same_alarm_twice, MonitorVerdict.CHANGED),
         (jnp.any(alarms != 0), MonitorVerdict.SUSPECT),
         (jnp.any(last_alarms != 0), MonitorVerdict.OUTLIER_BEFORE),
         otherwise=MonitorVerdict.ACCEPTED,
     )
-    return verdict, jnp.where(verdict == MonitorVerdict.SUSPECT, alarms, 0)
+    return Judgement(verdict, jnp.where(verdict == MonitorVerdict.SUSPECT, alarms, 0))

@@ -13,32 +13,44 @@ import jax.numpy as jnp
 
 from jrto._corrections._structures import corrected
 from jrto._loop._method import Method, checked_tolerance
-from jrto._loop._step import State, StepInfo
+from jrto._loop._step import State
 from jrto._measuring._measurement import Errors, Measurement, value_and_jacobian
-from jrto._methods._modifier_methods import MA
 from jrto._problem._optimum import optimum_from
 from jrto._problem._problem import Problem, criteria, point, replaced
 from jrto._problem._types import Criteria, Disturbances, Inputs, Outputs, Point
 from jrto.kernels._linalg._small import norm, project
+from jrto.kernels._solvers._box import Box
 from jrto.kernels._solvers._sqp import is_solved
-from jrto.kernels._status import Status, first_status
+from jrto.kernels._status import first_status
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, update_if
 from jrto.kernels._types import Count, Flag, Scalar
 
 from . import _monitor as monitor
 from ._advice import Advice, Forecast, Reason, advice_for, stands_by
-from ._core import Core, Experiment, MonitorVerdict
-from ._survey import Survey, begin_survey, free_inputs, measurement_at, next_probe, with_probe
-from ._types import Alarms, ReasonCode, VerdictCode
+from ._core import Core, Experiment, Judgement, MonitorVerdict
+from ._detour import Guide, Intent, is_step_toward, next_on_grid
+from ._grid import Grid
+from ._rules import Rules
+from ._stopping import Stopping
+from ._survey import (
+    Survey,
+    begin_survey,
+    completed,
+    free_inputs,
+    lacks_outputs,
+    measurement_at,
+    next_probe,
+    with_probe,
+)
+from ._trips import Trips
+from ._types import Alarms, ReasonCode
 
 # Of an output's square. Without noise, this variance keeps rounding from raising an alarm.
 _ROUNDING_VARIANCE = Tolerance(0.8)
 # The share of the model's error that returns when a disturbance moves by its tolerance, which is
 # that share of its range.
 _ERROR_PER_DISTURBANCE_TOLERANCE = 0.05
-# Of a small step. A method whose target is this near is not merely slow, and will get no further.
-_REST_SHARE = 0.01
 
 
 class SimpleState(NamedTuple):
@@ -119,12 +131,25 @@ class Simple(Core[SimpleState]):
             u=u,
         )
 
-    def absorb(self, state: SimpleState, experiment: Experiment) -> tuple[SimpleState, VerdictCode]:
+    def judge(self, state: SimpleState, experiment: Experiment, is_suspect: Flag) -> Judgement:
+        x = experiment.x
+        mean, std = self.predict(state, x, experiment.time)
+        rounding = _ROUNDING_VARIANCE.of(x) * mean**2
+        variance = std**2 + experiment.y_variance + rounding
+        scores = (experiment.y - mean) / jnp.sqrt(variance)
+        threshold = monitor.alarm_threshold(state.tests, scores.size, x.dtype)
+        is_monitored = stands_by(state.reason) & ~self._is_disturbed(state, x)
+        threshold = jnp.where(is_monitored, threshold, jnp.inf)
+        return monitor.judge(scores, threshold, state.alarms, is_suspect)
+
+    def absorb(
+        self, state: SimpleState, experiment: Experiment, judgement: Judgement
+    ) -> SimpleState:
         u = experiment.x[: self.start.size]
         standing_by = stands_by(state.reason)
-        disturbed = state.is_corrected & self._disturbances_differ(experiment.x, state.anchor)
-        alarms = self._alarms(state, experiment, is_monitored=standing_by & ~disturbed)
-        verdict, unconfirmed_alarms = monitor.judge(alarms, state.alarms)
+        disturbed = self._is_disturbed(state, experiment.x)
+        is_on_the_way = self._is_on_the_way(state, u)
+        verdict, unconfirmed_alarms = judgement
         state = state._replace(u=u, tests=state.tests + 1, alarms=unconfirmed_alarms)
 
         allowed_offset = jnp.maximum(self.step, self.small_step)
@@ -136,22 +161,28 @@ class Simple(Core[SimpleState]):
         restarted = restarted._replace(is_corrected=jnp.array(False))
         state = choose(restarts, restarted, state)
 
-        is_searching = restarts | ~standing_by
+        # Once only a missing output keeps it from standing by, it waits for whole experiments.
+        is_incomplete = lacks_outputs(self.problem, experiment.x, experiment.y)
+        waits = (
+            (state.reason == Reason.UNMEASURED) & is_incomplete & (offset <= allowed_offset).all()
+        )
+        is_searching = restarts | ~(standing_by | is_on_the_way | waits)
         recorded = self._recorded(state.survey, experiment)
         survey = choose(is_searching, recorded, state.survey)
         state = state._replace(survey=survey)
         survey_is_finished = is_searching & survey.done.all()
-        return update_if(survey_is_finished, self._iterate, state), verdict
+        return update_if(survey_is_finished, self._iterate, state)
 
-    def _alarms(self, state: SimpleState, experiment: Experiment, is_monitored: Flag) -> Alarms:
-        x = experiment.x
-        mean, std = self.predict(state, x, experiment.time)
-        rounding = _ROUNDING_VARIANCE.of(x) * mean**2
-        variance = std**2 + experiment.y_variance + rounding
-        scores = (experiment.y - mean) / jnp.sqrt(variance)
-        threshold = monitor.alarm_threshold(state.tests, scores.size, x.dtype)
-        is_raised = is_monitored & (jnp.abs(scores) > threshold)
-        return jnp.where(is_raised, jnp.sign(scores), 0)
+    def _is_on_the_way(self, state: SimpleState, u: Inputs) -> Flag:
+        """Whether `u` is a step toward a base that was beyond reach, and needs no survey."""
+        if self.max_move is None:
+            return jnp.array(False)
+        is_step = is_step_toward(state.method.u, state.u, u, self.max_move, self.small_step)
+        return is_step & ~state.survey.begun
+
+    def _is_disturbed(self, state: SimpleState, x: Point) -> Flag:
+        """Whether the disturbances have left those at which the model was corrected."""
+        return state.is_corrected & self._disturbances_differ(x, state.anchor)
 
     def _recorded(self, survey: Survey, experiment: Experiment) -> Survey:
         """The survey with this experiment as its next probe, or else as the base of a new one."""
@@ -166,22 +197,19 @@ class Simple(Core[SimpleState]):
         problem = self._problem_at(survey.base.x)
         applied = survey.base.x[: self.start.size]
         u = self._within_bounds(applied)
-        measured = measurement_at(u, survey, self.step, self.scale)
+        surveyed = measurement_at(u, survey, self.step, self.scale)
+        last_offset = state.measured.y - self.problem.model(state.anchor)
+        offset = jnp.where(state.is_corrected, last_offset, 0)
+        measured = completed(surveyed, problem, u, offset, self.model_deviation)
         at_base = dataclasses.replace(state.method, u=u)
         tol = checked_tolerance(problem, None)
         advanced, info = self.method._advance(problem, at_base, measured, tol)
 
         following = self._within_bounds(advanced.u)
-        # The filtered step may be short while the target is far, so both must be near.
-        to_following = jnp.abs(following - u)
-        to_target = jnp.abs(info.target - u)
-        is_near = jnp.all(jnp.maximum(to_following, to_target) <= self.small_step)
-        gains_little = self._gains_little(problem, measured, u, info.target)
-        reason = self._reason_after(info, has_settled=is_near | gains_little)
-        if self.method._is_custom:
-            reason = self._confirmed(reason, problem, measured, u, info)
+        stopping = Stopping(self.method, self.small_step, self.acceptable_loss)
+        reason = stopping.reason(problem, measured, u, following, info)
         next_base = jnp.where(stands_by(reason), u, following)
-        return state._replace(
+        new = state._replace(
             method=dataclasses.replace(advanced, u=next_base),
             reason=reason,
             survey=survey._replace(begun=jnp.array(False), done=~free_inputs(problem)),
@@ -189,60 +217,30 @@ class Simple(Core[SimpleState]):
             measured=measured,
             is_corrected=jnp.array(True),
         )
+        if self.resolution is not None:
+            new = self._on_grid(state, new, Grid(self.resolution))
+        is_incomplete = lacks_outputs(self.problem, new.anchor, surveyed.jacobian.sum(axis=1))
+        is_unsure = stands_by(new.reason) & is_incomplete
+        return new._replace(reason=jnp.where(is_unsure, Reason.UNMEASURED, new.reason))
 
-    def _confirmed(
-        self, reason: ReasonCode, problem: Problem, measured: Measurement, u: Inputs, info: StepInfo
-    ) -> ReasonCode:
-        """The reason, after a second opinion on a user's method, which may rest by mistake.
-
-        The input is optimal only if the plain corrected problem has its optimum nearby too.
-        """
-        plain = MA("I", gain=1.0, convexify=True)
-        tol = checked_tolerance(problem, None)
-        _, second = plain._advance(problem, plain._start(problem, u), measured, tol)
-        is_near = jnp.all(jnp.abs(second.target - u) <= self.small_step)
-        gains_little = self._gains_little(problem, measured, u, second.target)
-        second_reason = self._reason_after(second, has_settled=is_near | gains_little)
-
-        is_verdict = (reason == Reason.OPTIMAL) | (reason == Reason.INFEASIBLE)
-        is_confirmed = (second_reason == reason) | (info.status == Status.CONVERGED)
-        is_at_rest = jnp.all(jnp.abs(info.target - u) <= _REST_SHARE * self.small_step)
-        return first_status(
-            (~is_verdict | is_confirmed, reason),
-            (is_at_rest, Reason.UNCONFIRMED),
-            otherwise=Reason.BETTER,
+    def _on_grid(self, old: SimpleState, new: SimpleState, grid: Grid) -> SimpleState:
+        """The state after an iteration, with its next base on the grid."""
+        last_u = old.anchor[: self.start.size]
+        has_searched = (old.reason == Reason.BETTER) | (old.reason == Reason.TOWARD_FEASIBILITY)
+        reason, next_base, goes_back = next_on_grid(
+            self._corrected(new),
+            grid,
+            Box(self.problem.lower, self.problem.upper, self.scale),
+            reason=new.reason,
+            base=new.anchor[: self.start.size],
+            wanted=new.method.u,
+            last_base=jnp.where(has_searched, last_u, jnp.nan),
+            last_values=criteria(self._problem_at(old.anchor), last_u, old.measured.y),
+            small_step=self.small_step,
         )
-
-    def _gains_little(
-        self, problem: Problem, measured: Measurement, u: Inputs, target: Inputs
-    ) -> Flag:
-        """Whether `u` meets the limits, and the target would gain less than the acceptable loss."""
-
-        def linearised_criteria(v: Inputs) -> Criteria:
-            y = measured.y + measured.jacobian @ (v - u)
-            return criteria(problem, v, y)
-
-        values, jacobian = value_and_jacobian(linearised_criteria, u)
-        limits = values[1:]
-        is_inequality = jnp.arange(limits.size) < len(problem.names.constraints)
-        violations = jnp.where(is_inequality, limits, jnp.abs(limits))
-        # A limit may be missed by as much as it changes over a small step.
-        tolerances = jnp.abs(jacobian[1:]) @ self.small_step
-        is_feasible = jnp.all(violations <= tolerances)
-        cost_change = jacobian[0] @ (target - u)
-        return is_feasible & (jnp.abs(cost_change) < self.acceptable_loss)
-
-    def _reason_after(self, info: StepInfo, has_settled: Flag) -> ReasonCode:
-        failed = (info.status == Status.NONFINITE) | (info.status == Status.SOLVER_FAILED)
-        moves_on = (info.status == Status.RUNNING) & ~has_settled
-        move = jnp.where(info.infeasible, Reason.TOWARD_FEASIBILITY, Reason.BETTER)
-        return first_status(
-            (failed, Reason.NO_SOLUTION),
-            (moves_on, move),
-            (info.infeasible, Reason.INFEASIBLE),
-            (jnp.any(info.inconsistency > 0), Reason.INCONSISTENT),
-            otherwise=Reason.OPTIMAL if self.method._finds_optimum else Reason.UNVALIDATED,
-        )
+        anchor, measured = choose(goes_back, (old.anchor, old.measured), (new.anchor, new.measured))
+        method = dataclasses.replace(new.method, u=next_base)
+        return new._replace(method=method, reason=reason, anchor=anchor, measured=measured)
 
     def predict(self, state: SimpleState, x: Point, time: Scalar) -> tuple[Outputs, Outputs]:
         """The model, corrected to first order at the anchor.
@@ -254,8 +252,6 @@ class Simple(Core[SimpleState]):
         errors = state.measured.errors
         assert errors is not None
         anchor_u = state.anchor[:n_inputs]
-        problem = self._problem_at(state.anchor)
-        corrected_problem, _ = corrected(problem, "I", anchor_u, state.measured, self.scale)
 
         move = x[:n_inputs] - anchor_u
         disturbance_change = (x - state.anchor)[n_inputs:]
@@ -268,11 +264,25 @@ class Simple(Core[SimpleState]):
         model_std = error_share * self.model_deviation
         std = jnp.sqrt(noise_variance + model_std**2)
 
-        with_correction = corrected_problem.model(x), std
+        with_correction = self._corrected(state).model(x), std
         without_correction = self.problem.model(x), self.model_deviation
         return choose(state.is_corrected, with_correction, without_correction)
 
-    def decide(self, state: SimpleState, disturbances: Disturbances, time: Scalar) -> Advice:
+    def ranges(self) -> Point:
+        disturbance_ranges = self.disturbance_tolerance / _ERROR_PER_DISTURBANCE_TOLERANCE
+        return jnp.append(self.scale, disturbance_ranges)
+
+    def first_applied(self) -> Inputs:
+        return self.start
+
+    def decide(
+        self,
+        state: SimpleState,
+        disturbances: Disturbances,
+        time: Scalar,
+        applied: Inputs,
+        trips: Trips | None,
+    ) -> Advice:
         problem = replaced(self.problem, disturbances=disturbances)
         n_inputs = self.start.size
         survey = state.survey
@@ -286,16 +296,68 @@ class Simple(Core[SimpleState]):
         )
         probe = next_probe(problem, survey, base, self.step)
         u = jnp.where(reason == Reason.PROBE, probe, state.method.u)
+        optimum = state.method.u
+        rules = self.rules(self._base(state), disturbances, applied, trips)
+        if rules is not None:
+            reason, u, optimum = self._within_rules(state, problem, reason, u, rules, applied)
         tolerance_used = jnp.abs(disturbances - state.anchor[n_inputs:])
         return advice_for(
             problem,
             reason,
             u=u,
-            optimum=state.method.u,
+            optimum=optimum,
             forecast=self._forecast(problem, state, u, time),
             gain=jnp.zeros((n_inputs, disturbances.size), u.dtype),
             region=jnp.maximum(self.disturbance_tolerance - tolerance_used, 0),
+            reach=None if rules is None else rules.reach,
         )
+
+    def _base(self, state: SimpleState) -> Inputs:
+        """That of the present survey or else of the last, but not one of their probes."""
+        n_inputs = self.start.size
+        has_moved_on = jnp.any(jnp.abs(state.u - state.anchor[:n_inputs]) > 2 * self.step)
+        last = jnp.where(state.is_corrected & ~has_moved_on, state.anchor[:n_inputs], state.u)
+        return jnp.where(state.survey.begun, state.survey.base.x[:n_inputs], last)
+
+    def _within_rules(
+        self,
+        state: SimpleState,
+        problem: Problem,
+        reason: ReasonCode,
+        u: Inputs,
+        rules: Rules,
+        applied: Inputs,
+    ) -> tuple[ReasonCode, Inputs, Inputs]:
+        """The reason, the advised input and the estimate of the optimum."""
+        base = state.survey.base
+        expected_at_base, std = self.predict(state, base.x, base.time)
+        surprise = jnp.where(state.survey.begun, jnp.nan_to_num(base.y - expected_at_base), 0)
+
+        def expected(v: Inputs) -> Criteria:
+            y, _ = self.predict(state, point(problem, v), base.time)
+            return criteria(problem, v, y + surprise)
+
+        # Beside a trip the method never comes to rest, and each experiment begins a survey.
+        variance = std**2 + base.y_variance + _ROUNDING_VARIANCE.of(u) * expected_at_base**2
+        threshold = monitor.alarm_threshold(state.tests, surprise.size, u.dtype)
+        offsets = jnp.abs(base.x - state.anchor)[: u.size]
+        repeats_last_base = (
+            state.is_corrected
+            & jnp.all(offsets <= self.step / 2)
+            & ~self._is_disturbed(state, point(problem, u))
+            & ~jnp.any(surprise**2 > threshold**2 * variance)
+        )
+        corrected_problem = replaced(self._corrected(state), disturbances=problem.disturbances)
+        intent = Intent(reason, u, state.method.u, state.is_corrected, repeats_last_base)
+        guide = Guide(
+            corrected_problem, expected, rules, self.step, self.small_step, self.acceptable_loss
+        )
+        return guide.amended(intent, applied)
+
+    def _corrected(self, state: SimpleState) -> Problem:
+        anchor_u = state.anchor[: self.start.size]
+        problem = self._problem_at(state.anchor)
+        return corrected(problem, "I", anchor_u, state.measured, self.scale)[0]
 
     def _forecast(self, problem: Problem, state: SimpleState, u: Inputs, time: Scalar) -> Forecast:
         without_backoff = replaced(problem, backoff=None)

@@ -12,12 +12,13 @@ Moves are in units of the steps δ. M starts as the identity, and each probe rep
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jrto._measuring._measurement import Errors, Measurement
-from jrto._problem._problem import Problem
-from jrto._problem._types import Inputs
+from jrto._measuring._measurement import Errors, Measurement, value_and_jacobian
+from jrto._problem._problem import Problem, criteria, point, replaced
+from jrto._problem._types import Inputs, Outputs, Point
 from jrto.kernels._linalg._dense import inverse
 from jrto.kernels._linalg._small import max_norm, project
 from jrto.kernels._types import Flag, Mask
@@ -95,7 +96,10 @@ def with_probe(
 
 
 def measurement_at(u: Inputs, survey: Survey, step: Inputs, scale: Inputs) -> Measurement:
-    """What a finished survey measures, carried from its base to the nearby input `u`."""
+    """What a finished survey measures, carried from its base to the nearby input `u`.
+
+    What rests on an output that was not measured is NaN.
+    """
     base = survey.base
     weights = inverse(survey.moves) / step[:, None]
     jacobian = (weights @ survey.changes).T
@@ -110,5 +114,25 @@ def measurement_at(u: Inputs, survey: Survey, step: Inputs, scale: Inputs) -> Me
         bias=_BIAS_PER_STEP * max_norm(step / scale),
     )
     offset = u - base.x[: u.size]
-    y = base.y + jacobian @ offset
+    y = base.y + jnp.nan_to_num(jacobian) @ offset
     return Measurement(y=y, jacobian=jacobian, errors=errors)
+
+
+def completed(
+    measured: Measurement, problem: Problem, u: Inputs, offset: Outputs, model_deviation: Outputs
+) -> Measurement:
+    """Where an output was not measured, the model stands in for it, with this offset."""
+    y, slopes = value_and_jacobian(lambda v: problem.model(point(problem, v)), u)
+    errors = Errors(y=model_deviation, jacobian=0 * slopes, bias=0 * y[0])
+    stand_in = Measurement(y=y + offset, jacobian=slopes, errors=errors)
+    return jax.tree.map(
+        lambda own, other: jnp.where(jnp.isnan(own), other, own), measured, stand_in
+    )
+
+
+def lacks_outputs(problem: Problem, x: Point, y: Outputs) -> Flag:
+    """Whether the cost or a limit depends on an output that is NaN."""
+    u, disturbances = jnp.split(x, [problem.lower.size])
+    problem = replaced(problem, disturbances=disturbances)
+    _, slopes = value_and_jacobian(lambda outputs: criteria(problem, u, outputs), problem.model(x))
+    return jnp.any((slopes != 0) & jnp.isnan(y)[None])

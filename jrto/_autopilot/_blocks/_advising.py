@@ -1,0 +1,173 @@
+"""From the corrected model to an advice.
+
+The selector finds the best safe input, and the indicators say what may be lost there. The decision
+follows from both, and the designer places the experiment if it is one to validate.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jrto._problem._problem import criteria
+from jrto._problem._types import Criteria, Inputs, Outputs
+from jrto.kernels._solvers._box import Box
+from jrto.kernels._trees import update_if
+from jrto.kernels._types import Mask, Scalar
+
+from ._advice import Advice, Forecast, Reason, advice_for, stands_by
+from ._combiner import CorrectedModel
+from ._control import valid_region
+from ._decision import (
+    Move,
+    Policy,
+    Progress,
+    assess_move,
+    choose_reason,
+    keeps_present_input,
+    needs_design,
+)
+from ._designer import condition_covariance, design, saving_variance
+from ._indicators import Geometry, indicators, local_geometry
+from ._route import Route, direct_route, route_within
+from ._rules import Rules, inside
+from ._ruling import allowed_experiments, amended_move, loss_to_rounding, ruled, without_trial
+from ._selector import sensitivity
+from ._types import ReasonCode
+
+# Of the acceptable loss. Where experiments are restricted, one that removes less is not made.
+_FUTILE = 0.03
+_NO_READING = 1e8  # An output that never comes counts as so many times noisier, in variance.
+
+
+def advise(
+    model: CorrectedModel, box: Box, progress: Progress, policy: Policy, rules: Rules | None
+) -> Advice:
+    present = inside(progress.applied, box)
+    if rules is None:
+        route = direct_route(model, policy, present, box)
+    else:
+        route = route_within(rules, model, policy, box)
+    selection = route.selection
+    geometry = local_geometry(selection, box, policy.acceptable_loss)
+    move = assess_move(route.goal, geometry, present, progress, policy)
+    if rules is not None:
+        move = amended_move(move, route, rules, policy)
+    reason, u = _decide(model, route, geometry, move, box, progress, policy, rules)
+
+    gain = sensitivity(selection)
+    followed = selection
+    if rules is not None:
+        followed = selection._replace(minimum=selection.minimum._replace(x=route.step))
+    if rules is not None and rules.grid is not None:
+        # No margin was checked at the other grid points, so those inputs wait for a decision.
+        gain = jnp.where(rules.grid.is_stepped[:, None], 0, gain)
+    return advice_for(
+        model.problem,
+        reason,
+        u=u,
+        optimum=selection.minimum.x,
+        forecast=_forecast(model, u, present),
+        gain=gain,
+        region=valid_region(followed, geometry, gain, box, policy.acceptable_loss),
+        reach=None if rules is None else rules.reach,
+    )
+
+
+def _decide(
+    model: CorrectedModel,
+    route: Route,
+    geometry: Geometry,
+    move: Move,
+    box: Box,
+    progress: Progress,
+    policy: Policy,
+    rules: Rules | None,
+) -> tuple[ReasonCode, Inputs]:
+    """The reason, and the input to advise."""
+    selection = route.selection
+    scaled_small_step = policy.small_step / box.scale
+    covariance = condition_covariance(selection.program.model, geometry, selection.minimum.x)
+    losses = indicators(geometry, covariance, scaled_small_step)
+    reason = choose_reason(route.goal, move, losses, progress, policy)
+    noise = jnp.where(progress.is_unmeasured, _NO_READING, 1) * model.noise
+
+    def validation_experiment(_: tuple[Inputs, Scalar]) -> tuple[Inputs, Scalar]:
+        return design(
+            selection if rules is None else without_trial(selection, model, rules),
+            geometry,
+            covariance,
+            box=box,
+            scaled_small_step=scaled_small_step,
+            noise=noise,
+            fallback=route.step,
+            restrict=None if rules is None else functools.partial(allowed_experiments, rules=rules),
+        )
+
+    no_design = route.step, losses.total_loss
+    experiment, loss_removed = update_if(needs_design(reason), validation_experiment, no_design)
+
+    is_blind = _reads_any(model, route.step, progress.is_unmeasured)
+    lacks_output = is_blind.any()
+    is_restricted = lacks_output | route.is_beside_trip | (route.ranking is not None)
+    is_futile = is_restricted & (loss_removed < _FUTILE * policy.acceptable_loss)
+    if route.ranking is not None:
+        rounding = loss_to_rounding(route.ranking.grid, geometry, box) - policy.acceptable_loss
+        is_futile |= losses.total_loss < 2 * rounding
+    no_losses = jax.tree.map(jnp.zeros_like, losses)
+    unhindered = move._replace(is_held_back=jnp.array(False))
+    without_validation = choose_reason(route.goal, unhindered, no_losses, progress, policy)
+    reason = jnp.where(needs_design(reason) & is_futile, without_validation, reason)
+
+    # Where only the lack of a reading leaves nothing safe, moving about will not help.
+    is_stuck = (reason == Reason.SINGLE_READING) | (reason == Reason.TOWARD_FEASIBILITY)
+    is_stuck &= is_blind[1:].any() & ~move.leaves_broken_limit
+    reason = jnp.where(is_stuck, Reason.UNMEASURED, reason)
+
+    if rules is None:
+        u = jnp.where(keeps_present_input(reason, move), route.stay, route.step)
+        u = jnp.where(needs_design(reason), experiment, u)
+    else:
+        reason, u = ruled(
+            reason,
+            experiment,
+            move=move,
+            route=route,
+            rules=rules,
+            model=model,
+            policy=policy,
+            noise=noise,
+        )
+    is_verdict = stands_by(reason) & (reason != Reason.NO_SOLUTION)
+    return jnp.where(is_verdict & lacks_output, Reason.UNMEASURED, reason), u
+
+
+def _reads_any(model: CorrectedModel, u: Inputs, outputs: Mask) -> Mask:
+    """For each criterion, whether it depends on any of these outputs."""
+    y, _ = model.outputs(u)
+    slopes = jax.jacfwd(lambda y: criteria(model.problem, u, y))(y)
+    return jnp.any((slopes != 0) & outputs[None], axis=1)
+
+
+def _forecast(model: CorrectedModel, u: Inputs, present: Inputs) -> Forecast:
+    problem = model.problem
+
+    def predict_at(v: Inputs) -> tuple[Criteria, Criteria, Outputs]:
+        values, stds = model.criteria(v)
+        mean, _ = model.outputs(v)
+        cost_slopes = jax.grad(lambda y: criteria(problem, v, y)[0])(mean)
+        return values, stds, cost_slopes
+
+    # Row 0 is at the advised input, and row 1 at the present one.
+    values, stds, cost_slopes = jax.vmap(predict_at)(jnp.stack([u, present]))
+    cost, present_cost = values[0, 0], values[1, 0]
+    constraints = slice(1, 1 + len(problem.names.constraints))
+    backoff = 0 if problem.backoff is None else problem.backoff
+    return Forecast(
+        cost=cost,
+        cost_std=stds[0, 0],
+        constraints=values[0, constraints] - backoff,
+        constraints_std=stds[0, constraints],
+        saving=present_cost - cost,
+        saving_std=jnp.sqrt(saving_variance(model, u, present, cost_slopes)),
+    )
