@@ -1,7 +1,10 @@
 import runpy
+from types import SimpleNamespace
 
 import numpy as np
-from helpers import EXAMPLES, central_differences, close
+import pandas as pd
+import pytest
+from helpers import EXAMPLES, central_differences, close, quick
 from scipy.optimize import minimize, minimize_scalar
 
 
@@ -32,3 +35,29 @@ def test_price_sensitivities_are_those_of_the_plants_optimum():
 
     found = np.column_stack(list(example("price_sensitivity")["sensitivities"].values()))
     close(found, central_differences(optimum, [2, 10, 3], 1e-3), 1e-5)
+
+
+def test_the_live_plants_model_is_the_flowsheet_and_gains_from_pressure():
+    model = quick(example("live_tennessee_eastman")["model"])
+    high, low = (model(np.array([pressure, 122.878, 63.206, 50.974])) for pressure in (2800.0, 2700.0))
+    # The flowsheet's own costs at the plant's optimum, whose order is the same to 0.05 %.
+    close(high[:2], [88.79, 14.80], relative=0.005)
+    assert low[0] > high[0] and (low[2], high[2]) == (2700, 2800)
+
+
+def test_the_live_plant_follows_advice_along_a_ramp():
+    """A real autopilot would compile for a minute: `python -m bench.live_tennessee_eastman` checks that."""
+    pytest.importorskip("tep_studio")
+    live = example("live_tennessee_eastman")
+    advice = SimpleNamespace(kind="move", u=np.array([2735, 120.4, 55, 58.57]))
+    # From hour 25 it gives the same advice at every sample, which must not prolong the ramp.
+    autopilot = SimpleNamespace(feed=lambda time, u, y: time > 24.95, ask=lambda: advice)
+    samples = live["operate"](live["Plant"](seed=1), autopilot, hours=35)
+
+    close(samples["reactor_pressure"], np.interp(samples.index, [25, 31], [2705, 2735]), 1e-6)
+    close(samples["pressure"].loc[33:].mean(), 2735, 3)
+    before = samples.loc[:25].drop(columns="advice").mean()
+    close(before["purge loss"] + before["other costs"], 157.6, 8)  # From `problems.TennesseeEastmanPlant`.
+
+    figure = live["plot"](samples, pd.DataFrame([{"start": 21, "time": 25, **before}]))
+    assert [len(axis.patches) for axis in figure.axes] == [1, 1, 1, 1]
