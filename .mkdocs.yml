@@ -13,7 +13,10 @@ nav:
   - scaling.md
   - gradients.md
   - autopilot.md
+  - rules.md
   - logs.md
+  - steady.md
+  - journal.md
   - troubleshooting.md
   - performance.md
   - thesis.md
