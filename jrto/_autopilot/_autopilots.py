@@ -116,7 +116,7 @@ class Autopilot(AutopilotBase):
     @property
     def lengthscales(self) -> np.ndarray:
         """The present length scales, with a row for each output."""
-        return np.asarray(self._state.processes.kernel.lengthscales)
+        return np.asarray(self._state.known.processes.kernel.lengthscales)
 
     @property
     def squeezed(self) -> int:
@@ -124,7 +124,7 @@ class Autopilot(AutopilotBase):
 
         Each time it merged its two nearest clusters, at some cost in precision.
         """
-        return int(self._state.database.squeezed)
+        return int(self._state.known.database.squeezed)
 
     def _build(self, problem: Problem) -> Learning:
         problem = traced(problem)

@@ -18,8 +18,8 @@ from jrto.kernels._linalg._small import project
 from jrto.kernels._solvers._box import is_bound
 from jrto.kernels._types import Numbers
 
-from ._blocks._combiner import model_lengthscales
 from ._blocks._grid import ROUNDING, Grid
+from ._blocks._lengthscales import model_lengthscales
 
 _DEVIATIONS_PER_MODEL_ERROR = 2  # The stated error is a band of two standard deviations.
 

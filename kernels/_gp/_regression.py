@@ -50,6 +50,14 @@ class Observations(NamedTuple):
     variance: Float[Array, " rows"]  # Of the noise. Infinity marks an unused row.
 
 
+class Value(NamedTuple):
+    """What a process predicts of the value at one point."""
+
+    mean: Scalar
+    variance: Scalar
+    by_observation: Vector  # The mean's derivatives: the start of K⁻¹ C.
+
+
 class GaussianProcess(eqx.Module):
     """A zero-mean Gaussian process with an `SEARD` kernel.
 
@@ -171,13 +179,26 @@ class GaussianProcess(eqx.Module):
         between = _covariances(self.kernel, here, there) - whitened_here.T @ whitened_there
         return jnp.append(between, self.kernel.variance - jnp.sum(whitened_there**2))
 
-    def _weights(self, x: Vector, n_rows: int) -> Vector:
-        """The derivatives of the mean at `x` by the first observations: the start of K⁻¹ C."""
-        assert self._data is not None and self._factor is not None
+    def _value_at(self, x: Vector, n_rows: int) -> Value:
+        """The prediction at one point, with its derivatives by the first `n_rows` observations."""
+        assert self._factor is not None and self._whitened is not None
+        whitened_cross = self._factor @ self._cross_covariance(x)
+        return Value(
+            mean=self._whitened @ whitened_cross,
+            variance=jnp.maximum(self.kernel.variance - whitened_cross @ whitened_cross, 0),
+            by_observation=whitened_cross @ self._factor[:, :n_rows],
+        )
+
+    def _cross_covariance(self, x: Vector) -> Vector:
+        """C, for the value at `x`."""
+        assert self._data is not None
         value = Quantity(x=x[None], weights=jnp.eye(1, x.size + 1, dtype=x.dtype))
-        cross_covariance = _covariances(self.kernel, _observed(self._data), value)
-        whitened_cross = self._factor @ cross_covariance
-        return whitened_cross[:, 0] @ self._factor[:, :n_rows]
+        return _covariances(self.kernel, _observed(self._data), value)[:, 0]
+
+    def _coefficients(self) -> Vector:
+        """K⁻¹ y. Its product with C is the mean, which is cheap if no variance is needed."""
+        assert self._factor is not None and self._whitened is not None
+        return self._whitened @ self._factor
 
     def _left_out(self, n_rows: int) -> tuple[Vector, Vector]:
         """The residuals and their variances, if each of the first observations is left out in turn.

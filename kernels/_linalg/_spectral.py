@@ -23,6 +23,8 @@ from ._small import divide, mark_largest, matmul, matvec, max_norm, norm, outer,
 
 # Jacobi's method needs a few rotations for each entry. This limit only makes sure that it ends.
 _MAX_ROTATIONS_PER_ENTRY = 20
+_MOST_ROWS_FOR_JACOBI = 8  # Its work grows with their fourth power.
+_SQUARINGS = 8  # The 256th power finds the largest eigenvalue to within a per cent.
 
 
 class _Jacobi(NamedTuple):
@@ -59,6 +61,26 @@ def eigh(matrix: Matrix) -> tuple[Vector, Matrix]:
     start = _Jacobi(rotated=matrix, vectors=identity, rotations=jnp.array(0))
     end = lax.while_loop(is_unfinished, rotate, start)
     return jnp.diagonal(end.rotated), end.vectors
+
+
+def leading_eigenpair(matrix: Matrix) -> tuple[Scalar, Vector]:
+    """The largest eigenvalue of a positive semi-definite matrix, and its unit eigenvector.
+
+    In a large matrix they are only estimates. Not differentiable.
+    """
+    if len(matrix) <= _MOST_ROWS_FOR_JACOBI:
+        values, vectors = eigh(matrix)
+        return values.max(), vectors[:, jnp.argmax(values)]
+
+    def squared(_: Count, power: Matrix) -> Matrix:
+        normalised = power * divide(1.0, max_norm(power.ravel()))
+        return matmul(normalised, normalised)
+
+    matrix = lax.stop_gradient(matrix)
+    power = lax.fori_loop(0, _SQUARINGS, squared, matrix)
+    column = power[jnp.argmax(jnp.diagonal(power))]
+    vector = divide(column, norm(column))
+    return vector @ matrix @ vector, vector
 
 
 def _rotate_to_zero(state: _Jacobi, p: Mask) -> _Jacobi:

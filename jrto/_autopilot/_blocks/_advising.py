@@ -4,16 +4,13 @@ The selector finds the best safe input, and the indicators say what may be lost 
 follows from both, and the designer places the experiment if it is one to validate.
 """
 
-import functools
 
 import jax
 import jax.numpy as jnp
 
-from jrto._problem._problem import criteria
-from jrto._problem._types import Criteria, Inputs, Outputs
+from jrto._problem._types import Inputs
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._trees import update_if
-from jrto.kernels._types import Mask, Scalar
 
 from ._advice import Advice, Forecast, Reason, advice_for, stands_by
 from ._combiner import CorrectedModel
@@ -27,11 +24,11 @@ from ._decision import (
     keeps_present_input,
     needs_design,
 )
-from ._designer import condition_covariance, design, saving_variance
-from ._indicators import Geometry, indicators, local_geometry
+from ._designer import Brief, condition_covariance, design
+from ._indicators import Geometry, local_geometry
 from ._route import Route, direct_route, route_within
 from ._rules import Rules, inside
-from ._ruling import allowed_experiments, amended_move, loss_to_rounding, ruled, without_trial
+from ._ruling import amended_move, loss_to_rounding, ruled, without_trial
 from ._selector import sensitivity
 from ._types import ReasonCode
 
@@ -86,28 +83,23 @@ def _decide(
 ) -> tuple[ReasonCode, Inputs]:
     """The reason, and the input to advise."""
     selection = route.selection
-    scaled_small_step = policy.small_step / box.scale
-    covariance = condition_covariance(selection.program.model, geometry, selection.minimum.x)
-    losses = indicators(geometry, covariance, scaled_small_step)
+    brief = Brief(
+        selection=selection if rules is None else without_trial(selection, model, rules),
+        geometry=geometry,
+        covariance=condition_covariance(model, geometry),
+        box=box,
+        scaled_small_step=policy.small_step / box.scale,
+        noise=jnp.where(progress.is_unmeasured, _NO_READING, 1) * model.noise,
+        fallback=route.step,
+        rules=rules,
+    )
+    losses = brief.losses(brief.covariance)
     reason = choose_reason(route.goal, move, losses, progress, policy)
-    noise = jnp.where(progress.is_unmeasured, _NO_READING, 1) * model.noise
-
-    def validation_experiment(_: tuple[Inputs, Scalar]) -> tuple[Inputs, Scalar]:
-        return design(
-            selection if rules is None else without_trial(selection, model, rules),
-            geometry,
-            covariance,
-            box=box,
-            scaled_small_step=scaled_small_step,
-            noise=noise,
-            fallback=route.step,
-            restrict=None if rules is None else functools.partial(allowed_experiments, rules=rules),
-        )
-
     no_design = route.step, losses.total_loss
-    experiment, loss_removed = update_if(needs_design(reason), validation_experiment, no_design)
+    experiment, loss_removed = update_if(needs_design(reason), lambda _: design(brief), no_design)
 
-    is_blind = _reads_any(model, route.step, progress.is_unmeasured)
+    by_error = model.prediction(route.step).by_error
+    is_blind = jnp.any((by_error != 0) & progress.is_unmeasured[None], axis=1)  # By criterion.
     lacks_output = is_blind.any()
     is_restricted = lacks_output | route.is_beside_trip | (route.ranking is not None)
     is_futile = is_restricted & (loss_removed < _FUTILE * policy.acceptable_loss)
@@ -136,30 +128,20 @@ def _decide(
             rules=rules,
             model=model,
             policy=policy,
-            noise=noise,
+            noise=brief.noise,
         )
     is_verdict = stands_by(reason) & (reason != Reason.NO_SOLUTION)
     return jnp.where(is_verdict & lacks_output, Reason.UNMEASURED, reason), u
 
 
-def _reads_any(model: CorrectedModel, u: Inputs, outputs: Mask) -> Mask:
-    """For each criterion, whether it depends on any of these outputs."""
-    y, _ = model.outputs(u)
-    slopes = jax.jacfwd(lambda y: criteria(model.problem, u, y))(y)
-    return jnp.any((slopes != 0) & outputs[None], axis=1)
-
-
 def _forecast(model: CorrectedModel, u: Inputs, present: Inputs) -> Forecast:
     problem = model.problem
-
-    def predict_at(v: Inputs) -> tuple[Criteria, Criteria, Outputs]:
-        values, stds = model.criteria(v)
-        mean, _ = model.outputs(v)
-        cost_slopes = jax.grad(lambda y: criteria(problem, v, y)[0])(mean)
-        return values, stds, cost_slopes
-
     # Row 0 is at the advised input, and row 1 at the present one.
-    values, stds, cost_slopes = jax.vmap(predict_at)(jnp.stack([u, present]))
+    predicted = jax.vmap(model.prediction)(jnp.stack([u, present]))
+    values, stds = predicted.values, jax.vmap(lambda one: one.stds)(predicted)
+    saving_by_error = predicted.by_error[:, 0].T * jnp.array([[-1, 1]], u.dtype)
+    covariances = model.covariances(predicted.points)
+    saving_variance = jnp.einsum("op,opq,oq->", saving_by_error, covariances, saving_by_error)
     cost, present_cost = values[0, 0], values[1, 0]
     constraints = slice(1, 1 + len(problem.names.constraints))
     backoff = 0 if problem.backoff is None else problem.backoff
@@ -169,5 +151,5 @@ def _forecast(model: CorrectedModel, u: Inputs, present: Inputs) -> Forecast:
         constraints=values[0, constraints] - backoff,
         constraints_std=stds[0, constraints],
         saving=present_cost - cost,
-        saving_std=jnp.sqrt(saving_variance(model, u, present, cost_slopes)),
+        saving_std=jnp.sqrt(jnp.maximum(saving_variance, 0)),
     )

@@ -8,31 +8,34 @@ Each GP learns the *mismatch* of its output, plant minus model, so that
 back on the model, with the stated model error as its uncertainty. The outputs are taken to be
 independent, so to first order a criterion c has the variance Σ (∂c/∂yᵢ)² var(yᵢ).
 
+The other blocks see the model only through a `Prediction`, in which each GP has a point of its own.
+So they also serve a network whose submodels are corrected one by one (`_units/`).
+
 Throughout the blocks, `processes` and `kernels` are stacked, with one for each output.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from jrto._measuring._measurement import value_and_jacobian
-from jrto._problem._problem import Problem, criteria, replaced
+from jrto._problem._problem import Problem, criteria, point, replaced
 from jrto._problem._types import Criteria, Disturbances, Inputs, Outputs, Point
 from jrto.kernels._gp._kernel import SEARD
-from jrto.kernels._gp._regression import GaussianProcess, Observations, fitted, posterior
-from jrto.kernels._linalg._small import divide, matvec
+from jrto.kernels._gp._regression import GaussianProcess, Value, fitted, posterior
+from jrto.kernels._linalg._small import matvec
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Mask, Matrix, Vector
 
 from ._compressor import Cluster, Database, observations
 from ._core import Experiment
-from ._margins import Doubts, safe_deviations
-from ._types import GpPoint, Lengthscales
+from ._margins import ByReading, Doubts, safe_deviations
+from ._types import GpPoint, GpPoints, Lengthscales
 
 # Rounding blurs a variance that is far below the prior's. This floor keeps its root smooth.
 _LEAST_PREDICTED_VARIANCE = Tolerance(0.7)
@@ -45,15 +48,24 @@ _SLOPE_BOUND = 3
 _REFIT_SPREAD = 0.5  # Of the logarithm of a length scale around its first value.
 _REFIT_STEPS = 6  # Few are needed, since each fit goes on from the last.
 
-# Fitting the first length scales to the model. Lengths are in ranges of `x`.
-_SAMPLES_PER_ENTRY = 20
-_MOST_SAMPLES = 120  # The fit's cost grows with their cube.
-_SAMPLE_VARIANCE = 1e-4  # The model is exact, but a little noise keeps the fit well conditioned.
-_GUESSED_LENGTHSCALE = 0.7
-_GUESS_SPREAD = 0.7  # Of the logarithms of the hyperparameters around the guess.
-_FIT_STEPS = 30
-_SHORTEST_LENGTHSCALE = 0.15  # Shorter ones would allow only tiny safe moves.
-_LONGEST_LENGTHSCALE = 1.0  # Where the model is flat, its error need not be.
+
+class Prediction(NamedTuple):
+    """The criteria at one input, and how they depend on what each GP may still have wrong."""
+
+    values: Criteria
+    by_error: Float[Array, "criteria outputs"]  # Their derivatives by the GPs' values.
+    points: GpPoints
+    variances: Outputs  # Of the GPs' values.
+    by_reading: ByReading  # The derivatives of the GPs' values by their clusters' means.
+
+    @property
+    def stds(self) -> Criteria:
+        """To first order."""
+        variance = matvec(self.by_error**2, self.variances)
+        # A criterion that reads no output has no variance, and there the root has no derivative.
+        is_uncertain = variance > 0
+        root = jnp.sqrt(jnp.where(is_uncertain, variance, 1))
+        return jnp.where(is_uncertain, root, 0)
 
 
 class CorrectedModel(eqx.Module):
@@ -62,51 +74,76 @@ class CorrectedModel(eqx.Module):
     problem: Problem  # It holds the disturbances.
     processes: GaussianProcess
     time: Vector  # One entry if the plant drifts, and otherwise none.
-    noise: Outputs  # The variances with which the outputs are measured.
+    noise: Outputs  # The variances with which the GPs' values are measured.
     doubts: Doubts
-    # A surprise that is taken for true, as a shift of the outputs at all inputs.
+    # A surprise that is taken for true, as a shift of the GPs' values at all inputs.
     shift: Outputs
     shift_variance: Outputs
 
-    def at(self, disturbances: Disturbances) -> "CorrectedModel":
+    def at(self, disturbances: Disturbances) -> Self:
         problem = replaced(self.problem, disturbances=disturbances)
         return dataclasses.replace(self, problem=problem)
 
-    def gp_point(self, u: Inputs) -> GpPoint:
-        return jnp.concatenate([u, self.problem.disturbances, self.time])
+    def gp_points(self, u: Inputs) -> GpPoints:
+        shared = jnp.concatenate([u, self.problem.disturbances, self.time])
+        return jnp.tile(shared, (self.noise.size, 1))
+
+    def lengthscales_along_x(self, u: Inputs) -> Point:
+        """How far each entry of `x` must move from there for some GP to change much."""
+        x_size = u.size + self.problem.disturbances.size
+        return self.processes.kernel.lengthscales[:, :x_size].min(axis=0)
 
     def outputs(self, u: Inputs) -> tuple[Outputs, Outputs]:
         """The mean and the variance of the outputs."""
-        point = self.gp_point(u)
-        correction, variance = jax.vmap(lambda process: process.predict(point))(self.processes)
-        x = jnp.concatenate([u, self.problem.disturbances])
-        return self.problem.model(x) + correction + self.shift, variance + self.shift_variance
+        errors = self._errors(self.gp_points(u))
+        return self.problem.model(point(self.problem, u)) + errors.mean, errors.variance
+
+    def prediction(self, u: Inputs) -> Prediction:
+        points = self.gp_points(u)
+        errors = self._errors(points)
+        y = self.problem.model(point(self.problem, u)) + errors.mean
+        values, by_output = value_and_jacobian(lambda y: criteria(self.problem, u, y), y)
+        return self._prediction(values, by_output, points, errors)
 
     def criteria(self, u: Inputs) -> tuple[Criteria, Criteria]:
         """The criteria at the mean outputs, and their standard deviations to first order."""
-        values, stds, _ = self._linearised(u)
-        return values, stds
+        predicted = self.prediction(u)
+        return predicted.values, predicted.stds
 
-    def criteria_and_margins(self, u: Inputs) -> tuple[Criteria, Criteria]:
-        """The criteria, and how far each must stay below zero if it is a hard limit."""
-        values, stds, by_output = self._linearised(u)
-        point = self.gp_point(u)
+    def margins(self, predicted: Prediction) -> Criteria:
+        """How far each criterion must stay below zero, if it is a hard limit."""
+        stds = predicted.stds
+        weights = predicted.by_error[:, :, None] * predicted.by_reading[None]
+        noise_variances = matvec(predicted.by_error**2, self.noise)
+        return stds * safe_deviations(stds, noise_variances, weights, self.doubts)
+
+    def covariances(
+        self, points: Float[Array, "places outputs gp_inputs"]
+    ) -> Float[Array, "outputs places places"]:
+        """Those of each GP's values."""
+        n_places, _, n_entries = points.shape
+        value_only = jnp.tile(jnp.eye(1, n_entries + 1, dtype=points.dtype), (n_places, 1))
+
+        def covariance_of(process: GaussianProcess, own_points: Matrix) -> Matrix:
+            return process._predict(own_points, value_only)[1]
+
+        return jax.vmap(covariance_of, (0, 1))(self.processes, points)
+
+    def _errors(self, points: GpPoints) -> Value:
+        """The GPs' values, with the shift."""
         n_slots = self.doubts.too_low.shape[1]
-        by_reading = jax.vmap(lambda process: process._weights(point, n_slots))(self.processes)
-        weights = by_output[:, :, None] * by_reading[None]
-        noise_variances = matvec(by_output**2, self.noise)
-        return values, stds * safe_deviations(stds, noise_variances, weights, self.doubts)
+        errors = jax.vmap(lambda process, own: process._value_at(own, n_slots))(
+            self.processes, points
+        )
+        return errors._replace(
+            mean=errors.mean + self.shift, variance=errors.variance + self.shift_variance
+        )
 
-    def _linearised(self, u: Inputs) -> tuple[Criteria, Criteria, Matrix]:
-        """The criteria, their standard deviations, and their derivatives by the outputs."""
-        y, y_variance = self.outputs(u)
-        values, by_output = value_and_jacobian(lambda y: criteria(self.problem, u, y), y)
-        floor = _LEAST_PREDICTED_VARIANCE.of(y) * self.processes.kernel.variance
-        variance = matvec(by_output**2, y_variance + floor)
-        # A criterion that reads no output has no variance, and there the root has no derivative.
-        is_uncertain = variance > 0
-        root = jnp.sqrt(jnp.where(is_uncertain, variance, 1))
-        return values, jnp.where(is_uncertain, root, 0), by_output
+    def _prediction(
+        self, values: Criteria, by_error: Matrix, points: GpPoints, errors: Value
+    ) -> Prediction:
+        floor = _LEAST_PREDICTED_VARIANCE.of(values) * self.processes.kernel.variance
+        return Prediction(values, by_error, points, errors.variance + floor, errors.by_observation)
 
 
 def combine(database: Database, kernels: SEARD) -> GaussianProcess:
@@ -121,7 +158,7 @@ def combine(database: Database, kernels: SEARD) -> GaussianProcess:
 class Mismatch(NamedTuple):
     """An experiment as the GPs see it."""
 
-    point: GpPoint
+    points: GpPoints
     value: Outputs  # Plant minus model.
     variance: Outputs  # Infinite for an output that was not measured, whose value is then zero.
 
@@ -131,7 +168,7 @@ class Mismatch(NamedTuple):
 
 
 def measured_mismatch(
-    problem: Problem, experiment: Experiment, point: GpPoint, kernels: SEARD
+    problem: Problem, experiment: Experiment, points: GpPoints, kernels: SEARD
 ) -> Mismatch:
     """The experiment's mismatch. Noise in `x` adds to its variance, by a bound on the slopes."""
     modelled, model_slopes = value_and_jacobian(problem.model, experiment.x)
@@ -139,11 +176,15 @@ def measured_mismatch(
     mismatch_slopes = _SLOPE_BOUND * jnp.sqrt(kernels.variance / 2)[:, None] / lengthscales
     plant_slopes = jnp.abs(jnp.nan_to_num(model_slopes)) + mismatch_slopes
     variance = experiment.y_variance + matvec(plant_slopes**2, experiment.x_variance)
+    return as_mismatch(points, experiment.y - modelled, variance, kernels)
+
+
+def as_mismatch(points: GpPoints, value: Outputs, variance: Outputs, kernels: SEARD) -> Mismatch:
+    """`value` is NaN for an output whose mismatch is not known."""
     floor = _LEAST_MEASURED_VARIANCE.of(variance) * kernels.variance
-    value = experiment.y - modelled
-    is_measured = jnp.isfinite(value)
+    is_measured = jnp.isfinite(value) & jnp.isfinite(points).all(axis=1)
     return Mismatch(
-        point=point,
+        points=jnp.nan_to_num(points),
         value=jnp.where(is_measured, value, 0),
         variance=jnp.where(is_measured, jnp.maximum(variance, floor), jnp.inf),
     )
@@ -164,55 +205,3 @@ def refit(database: Database, kernels: SEARD, first_lengthscales: Lengthscales) 
         )
 
     return lax.map(refit_output, (database.clusters, kernels, first_lengthscales))
-
-
-def model_lengthscales(problem: Problem, middle: Point, ranges: Point) -> Lengthscales:
-    """First length scales, from GPs that are fitted to the model over `middle ± ranges / 2`.
-
-    Before there are data, the best guess is that the model's error varies as fast as the model.
-    """
-    n, dtype = middle.size, middle.dtype
-    points = _sample_points(problem, middle, ranges)
-    guess = SEARD(1.0, jnp.full(n, _GUESSED_LENGTHSCALE, dtype))
-
-    def fit_output(y: Vector) -> Point:
-        centred = y - jnp.nanmean(y)
-        deviation = jnp.nanstd(centred)
-        standardised = divide(centred, deviation, deviation > 0)
-        # Points at which the model is not defined are left out.
-        variance = jnp.where(jnp.isfinite(standardised), _SAMPLE_VARIANCE, jnp.inf)
-        value_only = jnp.eye(1, n + 1, dtype=dtype)
-        data = Observations(
-            x=(points - middle[None]) / ranges[None],
-            weights=jnp.tile(value_only, (len(points), 1)),
-            y=standardised,
-            variance=variance.astype(dtype),
-        )
-        kernel = fitted(
-            start=guess,
-            data=data,
-            prior=guess,
-            spread=jnp.asarray(_GUESS_SPREAD, dtype),
-            fit_variance=True,
-            steps=_FIT_STEPS,
-        )
-        return kernel.lengthscales
-
-    outputs = jax.vmap(problem.model)(points)
-    in_ranges = lax.map(fit_output, outputs.T)
-    return jnp.clip(in_ranges, _SHORTEST_LENGTHSCALE, _LONGEST_LENGTHSCALE) * ranges[None]
-
-
-def _sample_points(problem: Problem, middle: Point, ranges: Point) -> Matrix:
-    """A fixed Latin hypercube over `middle ± ranges / 2`, with the inputs within their bounds."""
-    n = middle.size
-    count = min(_SAMPLES_PER_ENTRY * n, _MOST_SAMPLES)
-    rng = np.random.default_rng(0)
-    cells = np.column_stack([rng.permutation(count) for _ in range(n)])
-    offsets = jnp.asarray((cells + 0.5) / count - 0.5, middle.dtype)
-    points = middle[None] + offsets * ranges[None]
-
-    disturbance_padding = (0, n - problem.lower.size)
-    lower = jnp.pad(problem.lower, disturbance_padding, constant_values=-jnp.inf)
-    upper = jnp.pad(problem.upper, disturbance_padding, constant_values=jnp.inf)
-    return jnp.clip(points, lower[None], upper[None])

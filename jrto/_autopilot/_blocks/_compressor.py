@@ -32,7 +32,7 @@ from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._trees import choose, update_if
 from jrto.kernels._types import Count, Matrix, Scalar, Vector
 
-from ._types import GpPoint
+from ._types import GpPoint, GpPoints
 
 _WIDTH = 1 / 6  # The widest cluster: over it a GP's sample is affine to about 6 %.
 _MOST_BEND = 0.25  # A bend of so many standard deviations of the noise is lost in it.
@@ -69,21 +69,21 @@ class Database(NamedTuple):
     squeezed: Count  # How often it was full, and had to merge two clusters to make room.
 
 
-def cluster_widths(kernels: SEARD, n_inputs: int) -> Inputs:
+def cluster_widths(lengthscales: Inputs) -> Inputs:
     """How wide a cluster may be along each input, in that input's units."""
-    shortest = kernels.lengthscales[:, :n_inputs].min(axis=0)
-    return _WIDTH * shortest
+    return _WIDTH * lengthscales
 
 
-def single(x: GpPoint, y: Outputs, variance: Outputs) -> Cluster:
+def single(x: GpPoint | GpPoints, y: Outputs, variance: Outputs) -> Cluster:
     """One experiment, as a cluster for each output. An infinite variance stands for no reading."""
-    points = jnp.tile(x, (y.size, 1))
+    n_entries = x.shape[-1]
+    points = jnp.broadcast_to(x, (y.size, n_entries))
     return Cluster(
         weight=1 / variance,
         readings=jnp.isfinite(variance).astype(y.dtype),
         x=points,
         y=y,
-        scatter=jnp.zeros((*points.shape, x.size), x.dtype),
+        scatter=jnp.zeros((*points.shape, n_entries), x.dtype),
         trend=0 * points,
         low=points,
         high=points,

@@ -53,7 +53,7 @@ def valid_region(
             & within_bounds
         )
 
-    distances = _trial_distances(selection)
+    distances = _trial_distances(geometry.lengthscales[box.scale.size :])
     axes = jnp.eye(nominal.size, dtype=selection.minimum.x.dtype)
     changes = distances[:, :, None] * axes[:, None, :]
     both_ways = jnp.stack([changes, -changes])
@@ -94,12 +94,8 @@ def _releases_a_limit(geometry: Geometry, gradient: Inputs) -> Flag:
     return jnp.any(geometry.releasable & changes_sign)
 
 
-def _trial_distances(selection: Selection) -> Matrix:
+def _trial_distances(lengthscales: Disturbances) -> Matrix:
     """A row of rising distances for each disturbance."""
-    model = selection.program.model
-    u = selection.minimum.x
-    columns = slice(u.size, u.size + model.problem.disturbances.size)
-    lengthscales = model.processes.kernel.lengthscales[:, columns]
-    farthest = lengthscales.min(axis=0) / _REGIONS_PER_LENGTHSCALE
-    shares = 2.0 ** jnp.arange(-_HALVINGS, 1, dtype=u.dtype)
+    farthest = lengthscales / _REGIONS_PER_LENGTHSCALE
+    shares = 2.0 ** jnp.arange(-_HALVINGS, 1, dtype=lengthscales.dtype)
     return farthest[:, None] * shares[None, :]

@@ -50,13 +50,14 @@ class MonitorVerdict(enum.IntEnum):
     OUTLIER_BEFORE = 2  # It agrees with the data, so the suspect before it was an outlier.
     CHANGED = 3  # It confirms that the plant has changed, and the data before it expire.
     EXPLAINED = 4  # It confirms the suspect before it, but a wider GP explains them.
+    UNIT_CHANGED = 5  # It confirms a change in some submodels, and only their data expire.
 
 
 class Judgement(NamedTuple):
     """All that the monitor has to say on an experiment."""
 
     verdict: VerdictCode
-    alarms: Alarms  # Those that the next experiment has to confirm: zero unless this is suspect.
+    alarms: Alarms  # Those that the next experiment has to confirm, and the marks of changed units.
 
 
 class Core(eqx.Module, Generic[CoreState]):

@@ -72,7 +72,8 @@ def assess_move(
     model = program.model
 
     def evaluated(u: Inputs) -> tuple[Criteria, Criteria, Criteria]:
-        return *model.criteria(u), program(u)
+        predicted = model.prediction(u)
+        return predicted.values, predicted.stds, program.with_margins(predicted)
 
     # Row 0 is at the present input, and row 1 at the selected one.
     values, stds, with_margins = jax.vmap(evaluated)(jnp.stack([present, minimum.x]))
@@ -90,7 +91,7 @@ def assess_move(
     is_tiny = jnp.all(distances <= _NEGLIGIBLE_MOVE * policy.small_step)
     is_tiny &= meets_limits | ~selection.is_safe | ~program.is_hard.any()
     within_bounds = jnp.all(present == progress.applied)
-    widths = cluster_widths(model.processes.kernel, present.size)
+    widths = cluster_widths(geometry.lengthscales[: present.size])
     return Move(
         is_zero=jnp.all(minimum.x == present),
         is_negligible=((saves_little & meets_limits) | is_tiny) & within_bounds,

@@ -104,7 +104,7 @@ def evidence_of(
     values = jax.vmap(means)(database.clusters, kernels)
     if candidate is not None:
         values = values._replace(
-            x=values.x.at[:, -1].set(candidate.point[None]),
+            x=values.x.at[:, -1].set(candidate.points),
             y=values.y.at[:, -1].set(candidate.value),
             variance=values.variance.at[:, -1].set(candidate.variance),
         )

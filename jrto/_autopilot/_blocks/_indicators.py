@@ -31,26 +31,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jrto._measuring._measurement import plant_criteria, value_and_jacobian
-from jrto._problem._problem import criteria
 from jrto._problem._types import (
     Criteria,
     CriteriaJacobian,
     Inputs,
     Multipliers,
-    OutputJacobian,
     Outputs,
+    Point,
 )
-from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._linalg._dense import inverse, pseudo_inverse
 from jrto.kernels._linalg._small import divide, max_norm, norm, outer
-from jrto.kernels._linalg._spectral import curvature_lift, eigh
+from jrto.kernels._linalg._spectral import curvature_lift, leading_eigenpair
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._tolerance import Tolerance
 from jrto.kernels._types import Mask, Matrix, Scalar, Vector
 
-from ._combiner import CorrectedModel
+from ._combiner import CorrectedModel, Prediction
 from ._selector import Selection
+from ._types import GpPoints
 
 _DEVIATIONS = 2  # An estimate may be off by so many standard deviations.
 _DEPENDENT_NORMALS = Tolerance(0.5)  # Normals that differ by less count as one.
@@ -59,7 +57,8 @@ _MOST_FLATTENING = 4  # In a valley that may be level, validation must still com
 
 # The *conditions* are the Lagrangian's gradient, followed by the values of the limits.
 ConditionCovariance: TypeAlias = Float[Array, "inputs+limits inputs+limits"]
-_Response: TypeAlias = Float[Array, "outputs inputs+limits 1+inputs"]
+_Response: TypeAlias = Float[Array, "outputs inputs+limits 1+gp_inputs"]
+_PointSlopes: TypeAlias = Float[Array, "outputs gp_inputs inputs"]
 
 
 class Geometry(NamedTuple):
@@ -73,15 +72,20 @@ class Geometry(NamedTuple):
     free_inverse_hessian: Matrix  # Its inverse within the free directions.
     flattening: Scalar  # At least 1: by this factor the plant may be flatter.
     cost_gradient: Inputs  # Of the expected cost.
-    response: _Response  # The conditions' derivative by each output's value and gradient.
+    limit_normals: Matrix  # The gradients of the expected limits, active or not.
+    points: GpPoints
+    point_slopes: _PointSlopes
+    lengthscales: Point  # In the units of `x`.
+    response: _Response  # The conditions' derivative by each GP's value and gradient.
 
 
 class _Slopes(NamedTuple):
-    """The corrected model to first order, by the unscaled inputs."""
+    """Derivatives by the unscaled inputs."""
 
-    y: Outputs
-    output_jacobian: OutputJacobian
-    criteria_jacobian: CriteriaJacobian
+    of_lagrangian_gradient: Matrix
+    of_criteria: CriteriaJacobian
+    of_prices: Matrix  # A GP's *price* is the Lagrangian's derivative by its value.
+    of_points: _PointSlopes
 
 
 def local_geometry(selection: Selection, box: Box, acceptable_loss: Scalar) -> Geometry:
@@ -90,19 +94,21 @@ def local_geometry(selection: Selection, box: Box, acceptable_loss: Scalar) -> G
     n_limits = minimum.violated.size
     limit_multipliers = jnp.where(minimum.violated, 0, minimum.multipliers[:n_limits])
     weights = jnp.append(1, limit_multipliers)
-    hessian, slopes = _lagrangian_hessian(model, u, weights)
+    slopes, predicted = _slopes_at(model, u, weights)
+    prices = weights @ predicted.by_error
+    point_slopes = slopes.of_points * box.scale[None, None]
 
     is_equality = jnp.arange(n_limits) >= len(model.problem.names.constraints)
     is_always_active = jnp.append(is_equality, box.lower == box.upper)
     active = minimum.active | is_always_active
     identity = jnp.eye(u.size, dtype=u.dtype)
-    limit_normals = slopes.criteria_jacobian[1:] * box.scale[None]
+    limit_normals = slopes.of_criteria[1:] * box.scale[None]
     normals = jnp.concatenate([limit_normals, identity])
     normals = jnp.where(active[:, None], normals, 0)
     release_directions = pseudo_inverse(normals, _DEPENDENT_NORMALS.of(u) * max_norm(normals))
     free = identity - release_directions @ normals
 
-    hessian *= outer(box.scale, box.scale)
+    hessian = slopes.of_lagrangian_gradient * outer(box.scale, box.scale)
     # However flat the cost, no gain lies beyond the range. At this curvature, a move across the
     # whole range changes the cost by the acceptable loss.
     least_curvature = 2 * acceptable_loss
@@ -119,35 +125,38 @@ def local_geometry(selection: Selection, box: Box, acceptable_loss: Scalar) -> G
         free_projector=free,
         hessian=hessian,
         free_inverse_hessian=free_inverse_hessian,
-        flattening=_flattening(model, u, weights, slopes, free_inverse_hessian, box.scale),
-        cost_gradient=slopes.criteria_jacobian[0] * box.scale,
-        response=_response(model, u, weights, slopes, box.scale),
+        flattening=_flattening(model, predicted.points, point_slopes, prices, free_inverse_hessian),
+        cost_gradient=slopes.of_criteria[0] * box.scale,
+        limit_normals=limit_normals,
+        points=predicted.points,
+        point_slopes=point_slopes,
+        lengthscales=model.lengthscales_along_x(u),
+        response=_response(predicted, prices, slopes.of_prices * box.scale[None], point_slopes),
     )
 
 
-def _lagrangian_hessian(
-    model: CorrectedModel, u: Inputs, weights: Criteria
-) -> tuple[Matrix, _Slopes]:
-    """The Hessian of the weighted criteria by the unscaled inputs, and the slopes on the way."""
+def _slopes_at(model: CorrectedModel, u: Inputs, weights: Criteria) -> tuple[_Slopes, Prediction]:
+    """The Lagrangian is the sum of the criteria with these weights."""
 
-    def mean_outputs(v: Inputs) -> Outputs:
-        return model.outputs(v)[0]
+    def lagrangian(v: Inputs) -> tuple[Scalar, Prediction]:
+        predicted = model.prediction(v)
+        return weights @ predicted.values, predicted
 
-    def gradient(v: Inputs) -> tuple[Inputs, _Slopes]:
-        y, output_jacobian = value_and_jacobian(mean_outputs, v)
-        _, criteria_jacobian = plant_criteria(model.problem, v, y, output_jacobian)
-        return weights @ criteria_jacobian, _Slopes(y, output_jacobian, criteria_jacobian)
+    def to_differentiate(v: Inputs) -> tuple[tuple[Array, ...], Prediction]:
+        gradient, predicted = jax.grad(lagrangian, has_aux=True)(v)
+        prices = weights @ predicted.by_error
+        return (gradient, predicted.values, prices, predicted.points), predicted
 
-    return jax.jacfwd(gradient, has_aux=True)(u)
+    slopes, predicted = jax.jacfwd(to_differentiate, has_aux=True)(u)
+    return _Slopes(*slopes), predicted
 
 
 def _flattening(
     model: CorrectedModel,
-    u: Inputs,
-    weights: Criteria,
-    slopes: _Slopes,
+    points: GpPoints,
+    point_slopes: _PointSlopes,
+    prices: Outputs,
     inverse_hessian: Matrix,
-    scale: Inputs,
 ) -> Scalar:
     """By what factor the least curvature in the free directions may be lower than expected."""
     column = inverse_hessian[jnp.argmax(jnp.diagonal(inverse_hessian))]
@@ -155,33 +164,23 @@ def _flattening(
     valley = divide(valley, norm(valley))
     inverse_curvature = valley @ inverse_hessian @ valley
 
-    offsets = jnp.array([-1, 0, 1], u.dtype) * _CURVATURE_STEP
-    points = jax.vmap(model.gp_point)(u[None] + outer(offsets, valley * scale))
-    value_only = jnp.tile(jnp.eye(1, points.shape[1] + 1, dtype=u.dtype), (3, 1))
-    second_difference = jnp.array([1, -2, 1], u.dtype) / _CURVATURE_STEP**2
-
-    def curvature_variance(process: GaussianProcess) -> Scalar:
-        _, covariance = process._predict(points, value_only)
-        return second_difference @ covariance @ second_difference
-
-    by_output = jax.grad(lambda y: weights @ criteria(model.problem, u, y))(slopes.y)
-    deviation = _std(by_output**2 @ jax.vmap(curvature_variance)(model.processes))
+    step = _CURVATURE_STEP * point_slopes @ valley
+    covariances = model.covariances(jnp.stack([points - step, points, points + step]))
+    second_difference = jnp.array([1, -2, 1], points.dtype) / _CURVATURE_STEP**2
+    curvature_variances = covariances @ second_difference @ second_difference
+    deviation = _std(prices**2 @ curvature_variances)
     return 1 / jnp.maximum(1 - deviation * inverse_curvature, 1 / _MOST_FLATTENING)
 
 
 def _response(
-    model: CorrectedModel, u: Inputs, weights: Criteria, slopes: _Slopes, scale: Inputs
+    predicted: Prediction, prices: Outputs, price_slopes: Matrix, point_slopes: _PointSlopes
 ) -> _Response:
-    def conditions(y_and_jacobian: Matrix) -> Vector:
-        y = y_and_jacobian[:, 0]
-        output_jacobian = y_and_jacobian[:, 1:]
-        values, jacobian = plant_criteria(model.problem, u, y, output_jacobian)
-        gradient = weights @ jacobian * scale
-        return jnp.append(gradient, values[1:])
-
-    expected = jnp.column_stack([slopes.y, slopes.output_jacobian])
-    by_condition = jax.jacfwd(conditions)(expected)
-    return by_condition.transpose(1, 0, 2)
+    """An error e in a GP moves the Lagrangian by price(u) · e(point(u)), to first order."""
+    by_value = jnp.concatenate([price_slopes, predicted.by_error[1:].T], axis=1)
+    gradient_by_slope = prices[:, None, None] * point_slopes.transpose(0, 2, 1)
+    n_limits = len(predicted.values) - 1
+    by_slope = jnp.pad(gradient_by_slope, ((0, 0), (0, n_limits), (0, 0)))
+    return jnp.concatenate([by_value[:, :, None], by_slope], axis=2)
 
 
 class Indicators(NamedTuple):
@@ -204,11 +203,10 @@ def indicators(
     gradient_covariance = covariance[:n_inputs, :n_inputs]
 
     free_steps = geometry.free_projector * scaled_small_step[None, :]
-    step_variances, step_directions = eigh(free_steps.T @ gradient_covariance @ free_steps)
-    loss_over_small_step = _DEVIATIONS * _std(step_variances.max())
+    worst_variance, worst_step = leading_eigenpair(free_steps.T @ gradient_covariance @ free_steps)
+    loss_over_small_step = _DEVIATIONS * _std(worst_variance)
     loss_to_optimum = jnp.sum(geometry.free_inverse_hessian * gradient_covariance) / 2
     loss_to_optimum *= geometry.flattening
-    worst_step = step_directions[:, jnp.argmax(step_variances)]
 
     limit_stds = _std(jnp.diagonal(covariance)[n_inputs:])
     limit_prices = jnp.abs(geometry.multipliers[: limit_stds.size])

@@ -9,51 +9,48 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jrto._measuring._measurement import value_and_jacobian
 from jrto._problem._problem import criteria, replaced
 from jrto._problem._types import Disturbances, Inputs, Outputs, Point
-from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._solvers._box import Box
-from jrto.kernels._status import first_status
-from jrto.kernels._trees import choose, update_if
+from jrto.kernels._trees import update_if
 from jrto.kernels._types import Count, Flag, Mask, Scalar, Vector
 
-from . import _compressor as compressor
-from . import _hyperparameters as hyperparameters
 from . import _monitor as monitor
 from . import _retreat as retreat
 from ._advice import Advice
 from ._advising import advise
-from ._combiner import CorrectedModel, Mismatch, combine, measured_mismatch
+from ._combiner import CorrectedModel, Mismatch, measured_mismatch
 from ._core import Core, Experiment, Judgement, MonitorVerdict
 from ._decision import Policy, Progress
-from ._hyperparameters import Hyperparameters, Prior
-from ._margins import Doubts, doubts
+from ._knowledge import Knowledge, Learner
 from ._trips import Trips
-from ._types import Alarms, GpPoint, Lengthscales
+from ._types import HAS_CHANGED, Alarms, Lengthscales
 
-# With longer ones a GP is sure of the slopes before it has seen any, and no experiment is made that
-# could correct it. Refitting may still lengthen them.
-_LONGEST_FIRST_LENGTHSCALE = 1.5  # In ranges of an input.
 _MISSED_READINGS = 6  # After so many in a row, an analyser is not slow but dead.
-_NOTABLE_SCORE = 2.5  # Once the data are many, a lower one does not change the widening.
 
 
 class LearningState(NamedTuple):
     """All that the autopilot has learnt."""
 
-    database: compressor.Database
-    hyperparameters: Hyperparameters
-    processes: GaussianProcess  # Conditioned on that database.
-    doubts: Doubts
-    accepted: Count  # How many experiments have entered the database since the data last expired.
+    known: Knowledge
     u: Inputs  # The inputs last applied.
     noise: Outputs  # The variances of the last measurements.
     missed: Outputs  # In how many experiments in a row each output has had no reading.
     alarms: Alarms  # Zero unless the last experiment is suspect.
     surprise: retreat.Surprise
     tests: Count  # How many experiments the monitor has tested.
+    units: PyTree = None  # What else is kept on the submodels, if each learns by itself.
+
+
+class Reading(NamedTuple):
+    """An experiment, beside what was predicted of it."""
+
+    mismatch: Mismatch
+    residuals: monitor.Residuals
+    limits: retreat.HardLimits
 
 
 class Learning(Core[LearningState]):
@@ -77,68 +74,47 @@ class Learning(Core[LearningState]):
         return self.lengthscales.shape[1] > x_size
 
     def blank(self) -> LearningState:
-        database = compressor.empty(self.capacity, self.variances.size, self.lengthscales[0])
-        stated = self._prior()._replace(lengthscales=self.lengthscales)
-        first = hyperparameters.first_hyperparameters(self.variances, stated)
-        processes = combine(database, first.fitted)
-        zero = jnp.int32(0)
         return LearningState(
-            database=database,
-            hyperparameters=first,
-            processes=processes,
-            doubts=doubts(processes, database.clusters),
-            accepted=zero,
+            known=self._blank_knowledge(),
             u=self.start,
             noise=self.variances,
             missed=0 * self.variances,
             alarms=0 * self.variances,
             surprise=retreat.no_surprise(self.start, self.variances),
-            tests=zero,
+            tests=jnp.int32(0),
         )
 
     def adopt(self, state: LearningState) -> LearningState:
         return state
 
     def size(self, state: LearningState) -> Count:
-        return state.database.used
+        return state.known.database.used.max()
 
     def judge(self, state: LearningState, experiment: Experiment, is_suspect: Flag) -> Judgement:
-        mismatch = self._mismatch(state, experiment)
-        residuals = monitor.residuals_of(state.processes, mismatch)
-        threshold = monitor.alarm_threshold(state.tests, mismatch.value.size, mismatch.point.dtype)
-        limits = self._hard_limits(experiment, mismatch, residuals)
-        is_alarming = retreat.is_alarming(limits, state.surprise, residuals, mismatch.variance)
+        reading = mismatch, residuals, limits = self._reading(state, experiment)
+        threshold = monitor.alarm_threshold(state.tests, mismatch.value.size, mismatch.value.dtype)
         is_repeated = state.alarms * residuals.scores > threshold
-        scores = monitor.gp_scores(
-            residuals,
-            mismatch,
-            threshold,
-            database=state.database,
-            kernels=state.hyperparameters.fitted,
-            prior=self._prior(),
-            is_believed=limits.worsened_by(residuals.values).any(axis=0) | is_repeated,
-        )
-        is_alarming &= state.accepted > 0
+        is_believed = limits.worsened_by(residuals.values).any(axis=0) | is_repeated
+        scores = self._scores(state, reading, threshold, is_believed)
+        is_alarming = retreat.is_alarming(limits, state.surprise, residuals, mismatch.variance)
+        is_alarming &= state.known.accepted > 0
         scores = jnp.where(is_alarming, jnp.sign(residuals.values) * jnp.inf, scores)
-        judgement = monitor.judge(scores, threshold, state.alarms, is_suspect)
-        is_confirmed = retreat.confirms(state.surprise, residuals, judgement.alarms) & ~is_suspect
-        is_explained = is_repeated.any() & (judgement.verdict == MonitorVerdict.OUTLIER_BEFORE)
-        verdict = first_status(
-            (is_confirmed, MonitorVerdict.CHANGED),
-            (is_explained, MonitorVerdict.EXPLAINED),
-            otherwise=judgement.verdict,
+
+        alarms = monitor.alarms_for(scores, threshold, is_suspect)
+        is_confirmed = (alarms * state.alarms > 0) | retreat.confirms(
+            state.surprise, residuals, alarms
         )
-        return Judgement(verdict, jnp.where(is_confirmed, 0, judgement.alarms))
+        has_changed = self._changing_with(is_confirmed & ~is_suspect)
+        return monitor.judgement(alarms, state.alarms, has_changed, is_explained=is_repeated.any())
 
     def absorb(
         self, state: LearningState, experiment: Experiment, judgement: Judgement
     ) -> LearningState:
-        mismatch = self._mismatch(state, experiment)
-        residuals = monitor.residuals_of(state.processes, mismatch)
-        verdict, alarms = judgement
-        plant_changed = verdict == MonitorVerdict.CHANGED
+        reading = mismatch, residuals, limits = self._reading(state, experiment)
+        is_marked = judgement.alarms == HAS_CHANGED
+        has_changed = self._changing_with(is_marked) | (judgement.verdict == MonitorVerdict.CHANGED)
+        alarms = jnp.where(has_changed, 0, judgement.alarms)
         u = experiment.x[: self.start.size]
-        limits = self._hard_limits(experiment, mismatch, residuals)
         is_worse = (limits.values[:, None] > 0) & limits.worsened_by(alarms)
         surprise = retreat.after_experiment(
             state.surprise,
@@ -146,102 +122,78 @@ class Learning(Core[LearningState]):
             shift=jnp.where(is_worse.any(axis=0), residuals.values, 0),
             is_measured=mismatch.is_measured,
             small_step=self.small_step,
-            plant_changed=plant_changed,
+            has_changed=has_changed,
         )
-        state = state._replace(
+        state = self._learnt(state, experiment, reading, alarms != 0, has_changed)
+        return state._replace(
             u=u,
             noise=jnp.where(mismatch.is_measured, mismatch.variance, state.noise),
             missed=jnp.where(mismatch.is_measured, 0, state.missed + 1),
             # An alarm stands until its output is measured again.
-            alarms=jnp.where(mismatch.is_measured | plant_changed, alarms, state.alarms),
+            alarms=jnp.where(mismatch.is_measured | has_changed, alarms, state.alarms),
             surprise=surprise,
             tests=state.tests + 1,
         )
 
-        def learn(old: LearningState) -> LearningState:
-            starts_afresh = plant_changed | (old.accepted == 0)
-            old = choose(starts_afresh, self._without_data(old), old)
-            is_notable = jnp.any(jnp.abs(residuals.scores) > _NOTABLE_SCORE)
-            return self._learn(old, mismatch, jnp.any(limits.slopes != 0, axis=0), is_notable)
+    # How the outputs learn: here all together, as functions of `x`.
 
-        is_usable = (verdict != MonitorVerdict.SUSPECT) & mismatch.is_measured.any()
-        return update_if(is_usable, learn, state)
-
-    def _mismatch(self, state: LearningState, experiment: Experiment) -> Mismatch:
-        point = jnp.append(experiment.x, self._time_entries(experiment.time))
-        return measured_mismatch(self.problem, experiment, point, state.hyperparameters.fitted)
-
-    def _hard_limits(
-        self, experiment: Experiment, mismatch: Mismatch, residuals: monitor.Residuals
-    ) -> retreat.HardLimits:
-        u, disturbances = jnp.split(experiment.x, [self.start.size])
-        problem = replaced(self.problem, disturbances=disturbances)
-        predicted = problem.model(experiment.x) - residuals.values
-        y = jnp.where(mismatch.is_measured, experiment.y, predicted)
-        values, slopes = value_and_jacobian(lambda y: criteria(problem, u, y), y)
-        rows = slice(1, 1 + self.hard.size)
-        return retreat.HardLimits(
-            values=jnp.where(self.hard, values[rows], 0),
-            slopes=jnp.where(self.hard[:, None], slopes[rows], 0),
+    def _learner(self) -> Learner:
+        ranges = self._bounded_ranges()
+        n_others = self.lengthscales.shape[1] - ranges.size
+        ranges = jnp.pad(ranges, (0, n_others), constant_values=jnp.inf)
+        return Learner(
+            self.variances, self.lengthscales, ranges, self.capacity, self.refits, self.drifts
         )
 
-    def _prior(self) -> Prior:
-        n_entries = self.lengthscales.shape[1]
+    def _bounded_ranges(self) -> Inputs:
         ranges = self.problem.upper - self.problem.lower
-        is_capped = (ranges == self.scale) & self.refits
-        longest = jnp.where(is_capped, _LONGEST_FIRST_LENGTHSCALE * ranges, jnp.inf)
-        longest = jnp.pad(longest, (0, n_entries - ranges.size), constant_values=jnp.inf)
-        is_time = jnp.arange(n_entries) >= ranges.size + self.problem.disturbances.size
-        return Prior(
-            lengthscales=jnp.minimum(self.lengthscales, longest[None]),
-            adjustable=~is_time & self.refits,
-            refits=self.refits,
-        )
+        return jnp.where(ranges == self.scale, ranges, jnp.inf)
 
-    def _without_data(self, state: LearningState) -> LearningState:
-        """Only the size of the model's error is kept. `_learn` must follow, to renew the GPs."""
-        variances = state.hyperparameters.fitted.variance
-        return state._replace(
-            database=compressor.empty(self.capacity, variances.size, self.lengthscales[0]),
-            hyperparameters=hyperparameters.first_hyperparameters(variances, self._prior()),
-            accepted=jnp.int32(0),
-        )
+    def _blank_knowledge(self) -> Knowledge:
+        return self._learner().blank()
 
-    def _learn(
-        self, state: LearningState, mismatch: Mismatch, is_guarded: Mask, is_notable: Flag
+    def _changing_with(self, outputs: Mask) -> Mask:
+        """The outputs whose data expire if these have changed."""
+        return jnp.full_like(outputs, outputs.any())
+
+    def _reading(self, state: LearningState, experiment: Experiment) -> Reading:
+        u, disturbances = jnp.split(experiment.x, [self.start.size])
+        model = self._corrected_model(state, disturbances, experiment.time)
+        kernels = state.known.hyperparameters.fitted
+        mismatch = measured_mismatch(self.problem, experiment, model.gp_points(u), kernels)
+        residuals = monitor.residuals_of(model.processes, mismatch)
+        predicted = self.problem.model(experiment.x) - residuals.values
+        y = jnp.where(mismatch.is_measured, experiment.y, predicted)
+        values, slopes = value_and_jacobian(lambda y: criteria(model.problem, u, y), y)
+        return Reading(mismatch, residuals, retreat.hard_limits(values, slopes, self.hard))
+
+    def _scores(
+        self, state: LearningState, reading: Reading, threshold: Scalar, is_believed: Mask
+    ) -> Outputs:
+        mismatch, residuals, _ = reading
+        return self._learner().scores(state.known, mismatch, residuals, threshold, is_believed)
+
+    def _learnt(
+        self,
+        state: LearningState,
+        experiment: Experiment,
+        reading: Reading,
+        is_suspect: Mask,
+        has_changed: Mask,
     ) -> LearningState:
-        """The state with one more experiment. Hard limits read the outputs that are guarded."""
-        prior = self._prior()
-        accepted = state.accepted + 1
-        tuned = hyperparameters.covering(state.hyperparameters, mismatch)
-        cluster = compressor.single(mismatch.point, mismatch.value, mismatch.variance)
-        relevance = self._relevance(state.database, mismatch.point)
-        database = compressor.add(state.database, cluster, tuned.kernels(prior), relevance)
-        tuned = hyperparameters.updated(
-            tuned,
-            prior,
-            database,
-            n_experiments=accepted,
-            is_guarded=is_guarded,
-            has_news=is_notable | (accepted <= self.capacity),
-        )
-        processes = combine(database, tuned.kernels(prior))
-        return state._replace(
-            database=database,
-            hyperparameters=tuned,
-            processes=processes,
-            doubts=doubts(processes, database.clusters),
-            accepted=accepted,
-        )
+        def learn(known: Knowledge) -> Knowledge:
+            return self._learner().learn(
+                known,
+                reading.mismatch,
+                scores=reading.residuals.scores,
+                is_guarded=reading.limits.reads,
+                has_changed=has_changed.any(),
+            )
 
-    def _relevance(self, database: compressor.Database, point: GpPoint) -> Vector:
-        """For each cluster, the correlation in time of its latest data with the present."""
-        now = point[-1]
-        latest = database.clusters.high[0, :, -1]
-        drift_time = self.lengthscales[0, -1]
-        # Without drift the last entry is not the time, and nothing ages.
-        ages = (now - latest) / drift_time * self.drifts
-        return jnp.exp(-(ages**2) / 2)
+        is_usable = ~is_suspect.any() & reading.mismatch.is_measured.any()
+        return state._replace(known=update_if(is_usable, learn, state.known))
+
+    # Predicting and deciding.
 
     def _time_entries(self, time: Scalar) -> Vector:
         """What follows `x` in the GPs' inputs."""
@@ -253,10 +205,10 @@ class Learning(Core[LearningState]):
     ) -> CorrectedModel:
         return CorrectedModel(
             problem=replaced(self.problem, disturbances=disturbances),
-            processes=state.processes,
+            processes=state.known.processes,
             time=self._time_entries(time),
             noise=state.noise,
-            doubts=state.doubts,
+            doubts=state.known.doubts,
             shift=state.surprise.shift,
             shift_variance=state.surprise.shift_variance(state.noise),
         )
@@ -283,22 +235,25 @@ class Learning(Core[LearningState]):
         applied: Inputs,
         trips: Trips | None,
     ) -> Advice:
-        has_readings = jnp.any(state.database.clusters.weight > 0, axis=1)
-        progress = Progress(
+        box = Box(self.problem.lower, self.problem.upper, self.scale)
+        model = self._corrected_model(state, disturbances, time)
+        rules = self.rules(state.u, disturbances, applied, trips)
+        return advise(model, box, self._progress(state), self._policy(), rules)
+
+    def _progress(self, state: LearningState) -> Progress:
+        has_readings = jnp.any(state.known.database.clusters.weight > 0, axis=1)
+        return Progress(
             applied=state.u,
             no_data=state.tests == 0,
             has_alarm=jnp.any(state.alarms != 0),
             is_unmeasured=~has_readings | (state.missed >= _MISSED_READINGS),
         )
-        policy = Policy(
+
+    def _policy(self) -> Policy:
+        return Policy(
             hard=self.hard,
             acceptable_loss=self.acceptable_loss,
             small_step=self.small_step,
             has_start=self.has_start,
             validates=self.validates,
-        )
-        box = Box(self.problem.lower, self.problem.upper, self.scale)
-        model = self._corrected_model(state, disturbances, time)
-        return advise(
-            model, box, progress, policy, self.rules(state.u, disturbances, applied, trips)
         )

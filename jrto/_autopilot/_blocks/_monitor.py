@@ -34,7 +34,7 @@ from ._combiner import Mismatch, combine
 from ._compressor import Database
 from ._core import Judgement, MonitorVerdict
 from ._hyperparameters import Prior, evidence_of, widened
-from ._types import Alarms
+from ._types import HAS_CHANGED, Alarms
 from ._widening import Evidence
 
 _FALSE_ALARM_RATE = 0.05  # The α above.
@@ -59,7 +59,7 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(processes: GaussianProcess, mismatch: Mismatch) -> Residuals:
-    mean, variance = jax.vmap(lambda process: process.predict(mismatch.point))(processes)
+    mean, variance = jax.vmap(GaussianProcess.predict)(processes, mismatch.points)
     return Residuals(values=mismatch.value - mean, variances=variance + mismatch.variance)
 
 
@@ -93,20 +93,34 @@ def gp_scores(
     return update_if(any_alarm, with_second_opinion, scores)
 
 
-def judge(scores: Outputs, threshold: Scalar, last_alarms: Alarms, is_suspect: Flag) -> Judgement:
-    """The judgement on an experiment with these scores.
-
-    If it is known to be suspect, its highest score raises an alarm even below the threshold.
-    """
+def alarms_for(scores: Outputs, threshold: Scalar, is_suspect: Flag) -> Alarms:
+    """If the experiment is known to be suspect, its highest score raises one in any case."""
     sizes = jnp.abs(jnp.nan_to_num(scores))
     is_raised = (sizes > threshold) | (is_suspect & (sizes == sizes.max()))
     directions = jnp.where(scores < 0, -1, jnp.ones_like(scores))
-    alarms = jnp.where(is_raised, directions, 0)
-    same_alarm_twice = jnp.any(alarms * last_alarms > 0) & ~is_suspect
+    return jnp.where(is_raised, directions, 0)
+
+
+def judgement(
+    alarms: Alarms, last_alarms: Alarms, has_changed: Mask, is_explained: Flag | bool
+) -> Judgement:
+    """`is_explained` if the experiment repeats a suspect, and a wider GP allows for both."""
+    had_alarm = jnp.any(last_alarms != 0)
     verdict = first_status(
-        (same_alarm_twice, MonitorVerdict.CHANGED),
+        (has_changed.all(), MonitorVerdict.CHANGED),
+        (has_changed.any(), MonitorVerdict.UNIT_CHANGED),
         (jnp.any(alarms != 0), MonitorVerdict.SUSPECT),
-        (jnp.any(last_alarms != 0), MonitorVerdict.OUTLIER_BEFORE),
+        (had_alarm & is_explained, MonitorVerdict.EXPLAINED),
+        (had_alarm, MonitorVerdict.OUTLIER_BEFORE),
         otherwise=MonitorVerdict.ACCEPTED,
     )
-    return Judgement(verdict, jnp.where(verdict == MonitorVerdict.SUSPECT, alarms, 0))
+    marked = jnp.where(has_changed, HAS_CHANGED, alarms)
+    return Judgement(verdict, jnp.where(has_changed.all(), 0, marked))
+
+
+def judge(scores: Outputs, threshold: Scalar, last_alarms: Alarms, is_suspect: Flag) -> Judgement:
+    """The judgement on an experiment with these scores, for a plant that changes as a whole."""
+    alarms = alarms_for(scores, threshold, is_suspect)
+    same_alarm_twice = jnp.any(alarms * last_alarms > 0) & ~is_suspect
+    has_changed = jnp.full(alarms.shape, same_alarm_twice)
+    return judgement(alarms, last_alarms, has_changed, is_explained=False)

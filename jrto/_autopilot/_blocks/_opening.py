@@ -17,11 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.stats import norm as normal
-from jaxtyping import Array, Float
 
-from jrto._problem._problem import criteria
 from jrto._problem._types import Inputs, Outputs
-from jrto.kernels._gp._regression import GaussianProcess
 from jrto.kernels._linalg._small import divide, outer
 from jrto.kernels._types import Count, Flag, Mask, Matrix, Scalar, Vector
 
@@ -39,8 +36,6 @@ _LEAST_WORTH = 0.5  # Of the acceptable loss, as for any move.
 _LEAST_INSIGHT = 0.03  # An experiment must remove this share of the variance that is in the way.
 _MOST_DEVIATIONS = 3.0  # The margin once repeats have confirmed the readings.
 
-_Covariances = Float[Array, "outputs points points"]
-
 
 class _Points(NamedTuple):
     """The point to stand by at, then other sites, then the targets."""
@@ -57,15 +52,16 @@ def opening_experiment(
     """The best experiment for leaving the grid point `u`, and whether it is worth making."""
     model = ranking.model
     points = _points_around(u, ranking, rules)
-    now = _covariances(model, points.u)
+    predicted = jax.vmap(model.prediction)(points.u)
+    now = model.covariances(jnp.nan_to_num(predicted.points))
     later = jax.vmap(_after_repeats, (0, 0, None))(now, noise, points.is_site)
-    slopes = jax.vmap(lambda v: _slopes_by_output(model, v))(points.u)
+    slopes = jnp.nan_to_num(predicted.by_error)
     costs = points.outlooks.values[:, 0]
     site_variances = jnp.diagonal(now, axis1=1, axis2=2) + noise[:, None]
 
     def assess(target: Count) -> tuple[Scalar, Count]:
         outlook = jax.tree.map(lambda rows: rows[target], points.outlooks)
-        # Each quantity is a weighted sum of the outputs at the points. The cost counts from `u`.
+        # Each quantity is a weighted sum of the GPs at the points. The cost counts from `u`.
         weights = jnp.zeros((*slopes.shape[1:], len(costs)), u.dtype)
         weights = weights.at[:, :, target].set(slopes[target]).at[0, :, 0].add(-slopes[0, 0])
         variances = jnp.einsum("cop,opq,coq->c", weights, now, weights)
@@ -117,16 +113,6 @@ def _points_around(u: Inputs, ranking: Ranking, rules: Rules) -> _Points:
     return _Points(neighbours[chosen], outlooks, is_site, is_target[chosen])
 
 
-def _covariances(model: CorrectedModel, inputs: Matrix) -> _Covariances:
-    points = jax.vmap(model.gp_point)(inputs)
-    value_only = jnp.tile(jnp.eye(1, points.shape[1] + 1, dtype=points.dtype), (len(points), 1))
-
-    def covariance_of(process: GaussianProcess) -> Matrix:
-        return process._predict(points, value_only)[1]
-
-    return jax.vmap(covariance_of)(model.processes)
-
-
 def _after_repeats(covariance: Matrix, noise: Scalar, is_site: Mask) -> Matrix:
     def measure(site: Count, old: Matrix) -> Matrix:
         row = old[site]
@@ -134,11 +120,6 @@ def _after_repeats(covariance: Matrix, noise: Scalar, is_site: Mask) -> Matrix:
         return jnp.where(is_site[site], old - outer(row, row) / variance, old)
 
     return lax.fori_loop(0, len(is_site), measure, covariance)
-
-
-def _slopes_by_output(model: CorrectedModel, u: Inputs) -> Float[Array, "criteria outputs"]:
-    y, _ = model.outputs(u)
-    return jnp.nan_to_num(jax.jacfwd(lambda y: criteria(model.problem, u, y))(y))
 
 
 def _chances(model: CorrectedModel, values: Vector, stds: Vector) -> Vector:

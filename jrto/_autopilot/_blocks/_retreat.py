@@ -14,10 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jrto._problem._types import Inputs, Outputs
+from jrto._problem._types import Criteria, Inputs, Outputs
 from jrto.kernels._linalg._small import divide
-from jrto.kernels._trees import choose
-from jrto.kernels._types import Count, Flag, Mask, Matrix, Vector
+from jrto.kernels._types import Count, Mask, Matrix, Vector
 
 from ._margins import LEAST_DEVIATIONS
 from ._monitor import Residuals
@@ -36,10 +35,22 @@ class HardLimits(NamedTuple):
     """The constraints as they were measured. Soft ones have zeros."""
 
     values: Vector
-    slopes: Matrix  # By the outputs.
+    slopes: Matrix  # By the GPs' values.
+
+    @property
+    def reads(self) -> Mask:
+        """The outputs on whose GPs a hard limit depends."""
+        return jnp.any(self.slopes != 0, axis=0)
 
     def worsened_by(self, changes: Outputs) -> Bool[Array, "constraints outputs"]:
         return self.slopes * changes[None] > 0
+
+
+def hard_limits(values: Criteria, slopes: Matrix, hard: Mask) -> HardLimits:
+    rows = slice(1, 1 + hard.size)
+    return HardLimits(
+        values=jnp.where(hard, values[rows], 0), slopes=jnp.where(hard[:, None], slopes[rows], 0)
+    )
 
 
 class Surprise(NamedTuple):
@@ -78,14 +89,14 @@ def _recurs(surprise: Surprise, directions: Outputs) -> Mask:
     return (surprise.remembered_for > 0) & (directions * surprise.dismissed > 0)
 
 
-def confirms(surprise: Surprise, residuals: Residuals, alarms: Alarms) -> Flag:
-    """Whether an experiment with these residuals and alarms shows that the plant has changed."""
+def confirms(surprise: Surprise, residuals: Residuals, alarms: Alarms) -> Mask:
+    """The outputs in which an experiment with these residuals and alarms shows a change."""
     shift = surprise.shift
     values, variances = residuals
     log_odds = divide(shift * (values - shift / 2), variances, jnp.isfinite(variances))
     is_tested = (shift != 0) & jnp.isfinite(variances)
     shows_shift = is_tested & (log_odds > -_BIAS_TO_CHANGE)
-    return jnp.any(shows_shift | _recurs(surprise, alarms))
+    return shows_shift | _recurs(surprise, alarms)
 
 
 def after_experiment(
@@ -95,7 +106,7 @@ def after_experiment(
     *,
     is_measured: Mask,
     small_step: Inputs,
-    plant_changed: Flag,
+    has_changed: Mask,
 ) -> Surprise:
     """`shift` is the experiment's own, and zero unless it is suspect."""
     is_judged = is_measured & (surprise.shift != 0)
@@ -109,4 +120,7 @@ def after_experiment(
             is_dismissed, _EXPERIMENTS_REMEMBERED, jnp.maximum(surprise.remembered_for - 1, 0)
         ),
     )
-    return choose(plant_changed, no_surprise(u, shift), new)
+    return new._replace(
+        shift=jnp.where(has_changed, 0, new.shift),
+        dismissed=jnp.where(has_changed, 0, new.dismissed),
+    )

@@ -52,8 +52,8 @@ class Ranking(NamedTuple):
     acceptable_loss: Scalar
 
     def outlook(self, u: Inputs) -> Outlook:
-        values, margins = self.model.criteria_and_margins(u)
-        _, stds = self.model.criteria(u)
+        predicted = self.model.prediction(u)
+        values, stds, margins = predicted.values, predicted.stds, self.model.margins(predicted)
         risk = excess_risk = 0 * self.acceptable_loss
         if self.risk is not None:
             risk = self.risk(point(self.model.problem, u))

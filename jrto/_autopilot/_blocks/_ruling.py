@@ -10,7 +10,7 @@ from jrto._problem._types import Inputs, Outputs
 from jrto.kernels._solvers._box import Box
 from jrto.kernels._status import first_status
 from jrto.kernels._trees import update_if
-from jrto.kernels._types import Flag, Matrix, Scalar
+from jrto.kernels._types import Flag, Scalar
 
 from ._advice import Reason, stands_by
 from ._combiner import CorrectedModel
@@ -47,13 +47,6 @@ def loss_to_rounding(grid: Grid, geometry: Geometry, box: Box) -> Scalar:
     curvatures = jnp.diagonal(geometry.hessian)
     losses = jnp.abs(geometry.cost_gradient) * half_steps + curvatures * half_steps**2 / 2
     return jnp.where(box.lower < box.upper, losses, jnp.inf).min()
-
-
-def allowed_experiments(candidates: Matrix, rules: Rules) -> Matrix:
-    """The nearest that the rules allow."""
-    if rules.grid is not None:
-        candidates = rules.grid.nearest(candidates)
-    return jnp.clip(candidates, rules.reach.lower[None], rules.reach.upper[None])
 
 
 def without_trial(selection: Selection, model: CorrectedModel, rules: Rules) -> Selection:

@@ -29,7 +29,7 @@ from jrto.kernels._status import Status
 from jrto.kernels._trees import choose, frozen
 from jrto.kernels._types import Count, Flag, Mask, Matrix, Vector
 
-from ._combiner import CorrectedModel
+from ._combiner import CorrectedModel, Prediction
 from ._types import ControlGain
 
 _FIXED_DEVIATIONS = 3.0  # The fixed margins, in standard deviations at the start.
@@ -47,9 +47,12 @@ class ChanceProgram(eqx.Module):
     fixed_margins: Criteria
 
     def __call__(self, u: Inputs) -> Criteria:
-        values, margins = self.model.criteria_and_margins(u)
+        return self.with_margins(self.model.prediction(u))
+
+    def with_margins(self, predicted: Prediction) -> Criteria:
+        margins = self.model.margins(predicted)
         margins = jnp.where(self.has_fixed_margins, self.fixed_margins, margins)
-        return values + jnp.where(self.is_hard, margins, 0)
+        return predicted.values + jnp.where(self.is_hard, margins, 0)
 
     def at(self, disturbances: Disturbances) -> "ChanceProgram":
         return dataclasses.replace(self, model=self.model.at(disturbances))
