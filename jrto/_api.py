@@ -27,6 +27,7 @@ from ._plots._log import plot_log
 from ._plots._run import plot_run
 from ._plots._solution_map import plot_solution_map
 from ._plots._structures import plot_structures
+from ._plots._units import plot_units
 from ._problem._benchmark import Benchmark
 from ._problem._network import Network, Submodel
 from ._problem._optimum import Optimum, optimum
@@ -105,6 +106,7 @@ __all__ = [
     "plot_simulation",
     "plot_solution_map",
     "plot_structures",
+    "plot_units",
     "read_log",
     "run",
     "simulate",

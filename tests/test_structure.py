@@ -39,6 +39,7 @@ LAYERS = (
     "jrto._analysis",
     "jrto._studies",
     "jrto._autopilot._blocks",
+    "jrto._autopilot._units",
     "jrto._autopilot._journal",
     "jrto._autopilot._signals",
     "jrto._autopilot",
@@ -56,7 +57,8 @@ ON_TOP = {
 }
 # What the pure layers have no use for: files, clocks and threads.
 IMPURE = {"datetime", "io", "os", "pathlib", "sqlite3", "threading", "time"}
-PURE = ("jrto._corrections", "jrto._subproblems", "jrto._loop", "jrto._methods", "jrto._autopilot._blocks")
+PURE = ("jrto._corrections", "jrto._subproblems", "jrto._loop", "jrto._methods")
+PURE += ("jrto._autopilot._blocks", "jrto._autopilot._units")
 
 
 def imports(path):

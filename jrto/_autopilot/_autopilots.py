@@ -5,13 +5,18 @@ which learns with Gaussian processes. Each keeps the user's settings as they wer
 builds its core anew from them whenever the problem is updated.
 """
 
+import dataclasses
+from collections.abc import Mapping
+
 import numpy as np
 
+from jrto._corrections._structures import Structure
 from jrto._loop._method import Method, checked_setting
 from jrto._methods._qnma._qnma import QNMA
+from jrto._problem._flowsheet import Flowsheet
 from jrto._problem._optimum import default_start
-from jrto._problem._problem import Problem, checked_start, replaced, traced, x_shape
-from jrto.kernels._arguments import as_floats, checked_count, checked_sizes, on_device
+from jrto._problem._problem import Problem, checked_start, replaced, traced
+from jrto.kernels._arguments import checked_count, checked_sizes, on_device
 from jrto.kernels._types import Numbers
 
 from ._base import AutopilotBase
@@ -22,12 +27,16 @@ from ._journal._history import Step
 from ._journal._store import FilePath
 from ._settings import (
     bounds_on_grid,
+    checked_lengthscales,
     checked_rules,
     learning_settings,
     positive,
     positive_or_none,
     simple_settings,
 )
+from ._units._graph import unit_graph
+from ._units._learning import UnitLearning
+from ._units._settings import by_signal, gp_inputs_for, unit_structures
 
 _LEAST_CAPACITY = 2  # A full database makes room by merging two clusters.
 
@@ -43,7 +52,8 @@ class Autopilot(AutopilotBase):
         acceptable_loss: The loss of cost that is not worth another experiment.
         small_step: A change in each input that the operators count as small.
         lengthscales: Over what change in each entry of `x` the model's error changes much: one row,
-            or one per output. By default they are fitted to the model.
+            or one per output. By default they are fitted to the model. Under the structures A
+            and B a mapping may give some of them by name, those of inner signals too.
         noise: The standard deviation of one sample of each output; by default estimated from the
             samples.
         hard: For each constraint, or all, whether to keep a margin of over two standard
@@ -68,6 +78,10 @@ class Autopilot(AutopilotBase):
             a number, or one for each input, with `inf` for an input that has no such rule.
         resolution: Advice is a whole multiple of it, and keeps its margins there: a number, or one
             for each input, with 0 for an input that can take any value.
+        structure: What the model's error is learnt as a function of. `"I"`: each output's, of `x`.
+            For a `Network`, `"B"`: each submodel's, of its own inputs. `"A"`: each submodel's, of
+            `x`. A tuple gives `"A"` or `"B"` for each submodel. Under A and B, `model_error` is
+            that of each submodel by itself.
     """
 
     def __init__(
@@ -77,7 +91,7 @@ class Autopilot(AutopilotBase):
         model_error: Numbers,
         acceptable_loss: Numbers,
         small_step: Numbers,
-        lengthscales: Numbers | None = None,
+        lengthscales: Numbers | Mapping[str, Numbers] | None = None,
         noise: Numbers | None = None,
         hard: Numbers = True,
         start: Numbers | None = None,
@@ -91,7 +105,9 @@ class Autopilot(AutopilotBase):
         validate: bool = True,
         max_move: Numbers | None = None,
         resolution: Numbers | None = None,
+        structure: Structure = "I",
     ) -> None:
+        self._structure = structure
         self._model_error = model_error
         self._acceptable_loss = acceptable_loss
         self._small_step = small_step
@@ -115,8 +131,16 @@ class Autopilot(AutopilotBase):
 
     @property
     def lengthscales(self) -> np.ndarray:
-        """The present length scales, with a row for each output."""
-        return np.asarray(self._state.known.processes.kernel.lengthscales)
+        """The present length scales, with a row for each output.
+
+        Under the structures A and B there are columns for `x` and then for `y`, and a signal that
+        an output's GP does not read has `inf`.
+        """
+        lengthscales = np.asarray(self._state.known.processes.kernel.lengthscales)
+        core = self._core
+        if not isinstance(core, UnitLearning):
+            return lengthscales
+        return by_signal(lengthscales, core.gp_inputs, core.signal_ranges.size)
 
     @property
     def squeezed(self) -> int:
@@ -124,31 +148,32 @@ class Autopilot(AutopilotBase):
 
         Each time it merged its two nearest clusters, at some cost in precision.
         """
-        return int(self._state.known.database.squeezed)
+        return int(np.sum(self._state.known.database.squeezed))
 
     def _build(self, problem: Problem) -> Learning:
         problem = traced(problem)
         dtype = problem.lower.dtype
         y_shape = (len(problem.names.outputs),)
         hard = self._checked_hard(problem.names.constraints)
-        lengthscales_shape = x_shape(problem).shape
-        if self._has_lengthscales_by_output():
-            lengthscales_shape = y_shape + lengthscales_shape
-        settings = learning_settings(
+        letters = unit_structures(self._structure, problem)
+        units = None
+        if letters is not None and isinstance(problem.model, Flowsheet):
+            graph = unit_graph(problem.model)
+            units = graph, gp_inputs_for(graph.layout, letters)
+        settings, signal_ranges = learning_settings(
             problem,
             start=self._start,
             model_error=positive(self._model_error, "model_error", y_shape, dtype),
-            lengthscales=positive_or_none(
-                self._lengthscales, "lengthscales", lengthscales_shape, dtype
-            ),
+            lengthscales=checked_lengthscales(self._lengthscales, problem, units is not None),
             disturbance_range=positive_or_none(
                 self._disturbance_range, "disturbance_range", problem.disturbances.shape, dtype
             ),
             drift_time=positive_or_none(self._drift_time, "drift_time", y_shape, dtype),
+            units=units,
         )
         acceptable_loss = checked_setting(self._acceptable_loss, "acceptable_loss")
         max_move, resolution = checked_rules(self._max_move, self._resolution, problem)
-        return Learning(
+        core = Learning(
             problem=problem,
             hard=on_device(hard),
             acceptable_loss=acceptable_loss.astype(dtype),
@@ -161,6 +186,16 @@ class Autopilot(AutopilotBase):
             resolution=resolution,
             **settings._asdict(),
         )
+        if units is None or letters is None or signal_ranges is None:
+            return core
+        shared = {field.name: getattr(core, field.name) for field in dataclasses.fields(core)}
+        return UnitLearning(
+            graph=units[0],
+            gp_inputs=units[1],
+            structure=letters,
+            signal_ranges=signal_ranges,
+            **shared,
+        )
 
     def _checked_hard(self, constraints: tuple[str, ...]) -> np.ndarray:
         """For each constraint, whether it is hard."""
@@ -172,10 +207,6 @@ class Autopilot(AutopilotBase):
                 f"got {self._hard!r}"
             )
         return np.broadcast_to(hard, one_each)
-
-    def _has_lengthscales_by_output(self) -> bool:
-        given = self._lengthscales
-        return given is not None and as_floats(given, "lengthscales").ndim == 2
 
 
 class SimpleAutopilot(AutopilotBase):

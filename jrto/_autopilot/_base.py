@@ -8,6 +8,7 @@ fails leaves the history as it was, and one that returns is never lost.
 """
 
 import abc
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
 import jax
@@ -64,9 +65,6 @@ _NOISE_SAMPLES = 40  # From so many raw samples, a move of the inputs is told fr
 
 class AutopilotBase(SampleFeed):
     """What `Autopilot` and `SimpleAutopilot` share."""
-
-    _max_move: Numbers | None
-    _resolution: Numbers | None
 
     def __init__(
         self,
@@ -273,15 +271,13 @@ class AutopilotBase(SampleFeed):
         records = {"problem": problem} if store.is_new("problem", problem) else {}
         return records | settings_records(core, other_settings, store.latest)
 
-    def _set_rules(
-        self, max_move: Numbers | None = None, resolution: Numbers | None = None
-    ) -> None:
-        """Puts those that are given in place of the autopilot's own, before the campaign begins."""
-        if max_move is not None:
-            self._max_move = max_move
-        if resolution is not None:
-            self._resolution = resolution
-        if max_move is not None or resolution is not None:
+    def _amend(self, settings: Mapping[str, object]) -> None:
+        """Puts these in place of the autopilot's own, before the campaign begins."""
+        for name, value in settings.items():
+            if not hasattr(self, f"_{name}"):
+                raise ValueError(f"a {type(self).__name__} has no setting {name!r}")
+            setattr(self, f"_{name}", value)
+        if settings:
             self._core = self._build(self._problem)
 
     def _commit(self, history: History, **records: Detail) -> None:

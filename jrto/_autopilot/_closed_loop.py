@@ -20,7 +20,7 @@ from jrto.kernels._derivatives._closures import Hoisted
 from jrto.kernels._trees import update_if
 from jrto.kernels._types import Count, Flag, Matrix, Scalar, Vector
 
-from ._blocks._advice import MOVE, STAND_BY, Advice, blank_advice, kind_of
+from ._blocks._advice import MOVE, STAND_BY, Advice, kind_of
 from ._blocks._core import Core, Experiment, MonitorVerdict
 from ._blocks._trips import Trips, recorded
 
@@ -136,7 +136,7 @@ def campaign(
     true_problem = replaced(core.problem, backoff=None)  # The plant is judged by the real limits.
     start = _Carry(
         state=state,
-        advice=blank_advice(core.problem),
+        advice=core.blank_advice(),
         operation=operation,
         quiet_periods=jnp.int32(0),
     )
@@ -195,7 +195,7 @@ def _run_period(
         optimum=advice.optimum,
         kind=kind,
         decided=decides,
-        expired=verdict == MonitorVerdict.CHANGED,
+        expired=(verdict == MonitorVerdict.CHANGED) | (verdict == MonitorVerdict.UNIT_CHANGED),
         database=core.size(state),
     )
     has_tripped = ~jnp.isfinite(y).any()

@@ -3,6 +3,7 @@
 The defaults come from compiled functions, since outside one JAX compiles each operation by itself.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jrto._problem._problem import Problem, box_around, centre, point
-from jrto._problem._types import Disturbances, Inputs, Outputs
+from jrto._problem._types import Disturbances, Inputs, Outputs, Point
 from jrto.kernels._arguments import as_floats, checked_sizes, known, on_device
 from jrto.kernels._compiling import compiled
 from jrto.kernels._linalg._small import project
@@ -20,6 +21,8 @@ from jrto.kernels._types import Numbers
 
 from ._blocks._grid import ROUNDING, Grid
 from ._blocks._lengthscales import model_lengthscales
+from ._units._graph import GpInputs, Signals, UnitGraph
+from ._units._settings import unit_scales
 
 _DEVIATIONS_PER_MODEL_ERROR = 2  # The stated error is a band of two standard deviations.
 
@@ -122,30 +125,75 @@ def learning_settings(
     lengthscales: Array | None,
     disturbance_range: Disturbances | None,
     drift_time: Outputs | None,
-) -> LearningSettings:
+    units: tuple[UnitGraph, GpInputs] | None = None,
+) -> tuple[LearningSettings, Signals | None]:
+    """For `units` that learn one by one, also the range of each signal."""
     start = centre(problem) if start is None else project(start, problem.lower, problem.upper)
     scale = box_around(problem, start).scale
-    if lengthscales is None:
-        lengthscales = _fitted_lengthscales(problem, start, scale, disturbance_range)
+    middle, ranges = _modelled_region(problem, start, scale, disturbance_range)
+    signal_ranges = None
+    if units is not None:
+        signal_ranges, lengthscales = unit_scales(
+            problem,
+            *units,
+            middle=middle,
+            ranges=ranges,
+            model_error=model_error,
+            given=lengthscales,
+        )
+    elif lengthscales is None:
+        lengthscales = model_lengthscales(problem, middle, ranges)
     by_output = model_error.size, lengthscales.shape[-1]
     lengthscales = jnp.broadcast_to(lengthscales, by_output)
     if drift_time is not None:
         lengthscales = jnp.column_stack([lengthscales, drift_time])
-    model_deviation = model_error / _DEVIATIONS_PER_MODEL_ERROR
-    return LearningSettings(
-        start=start, scale=scale, variances=model_deviation**2, lengthscales=lengthscales
-    )
+    variances = (model_error / _DEVIATIONS_PER_MODEL_ERROR) ** 2
+    return LearningSettings(start, scale, variances, lengthscales), signal_ranges
 
 
-def _fitted_lengthscales(
+def _modelled_region(
     problem: Problem, start: Inputs, scale: Inputs, disturbance_range: Disturbances | None
-) -> Array:
-    """Those of the model: over the bounds where these set the scale, and else around the start."""
+) -> tuple[Point, Point]:
+    """Its middle and its ranges: the bounds where these set the scale, or else around the start."""
     is_bounded = is_bound(problem.lower) & is_bound(problem.upper)
     spans_bounds = is_bounded & (scale == problem.upper - problem.lower)
     middle = jnp.where(spans_bounds, centre(problem), start)
     ranges = jnp.append(scale, _disturbance_ranges(problem, disturbance_range))
-    return model_lengthscales(problem, point(problem, middle), ranges)
+    return point(problem, middle), ranges
+
+
+def checked_lengthscales(
+    given: Numbers | Mapping[str, Numbers] | None, problem: Problem, has_units: bool
+) -> Array | None:
+    """Over `x`, or for units over `x` and `y` with NaN for the default. A row may serve for all."""
+    names, dtype = problem.names, problem.lower.dtype
+    x_names = names.inputs + names.disturbances
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        if not has_units:
+            raise ValueError(
+                "lengthscales can be given by name only for structure 'A' or 'B' on a network of "
+                f"several submodels; give one for each of {', '.join(x_names)}"
+            )
+        return _lengthscales_by_name(given, x_names + names.outputs, dtype)
+    shape: tuple[int, ...] = (len(x_names),)
+    if as_floats(given, "lengthscales").ndim == 2:
+        shape = (len(names.outputs), *shape)
+    return positive(given, "lengthscales", shape, dtype)
+
+
+def _lengthscales_by_name(
+    given: Mapping[str, Numbers], signals: tuple[str, ...], dtype: DTypeLike
+) -> Array:
+    for name in given:
+        if name not in signals:
+            raise ValueError(
+                f"lengthscales names the unknown signal {name!r}; "
+                f"the signals are {', '.join(signals)}"
+            )
+    values = {name: positive(given[name], f"lengthscales[{name!r}]", (), dtype) for name in given}
+    return as_floats([values.get(name, np.nan) for name in signals], "lengthscales", dtype=dtype)
 
 
 class SimpleSettings(NamedTuple):

@@ -37,6 +37,8 @@ _ADVICE_FIELDS = (
     "saving_std",
     "constraints",
     "constraints_std",
+    "changed",
+    "inconsistent",
 )
 
 
@@ -67,7 +69,7 @@ def show_advice(
 ) -> None:
     columns = _parse_columns(options.columns)
     with load_autopilot(name) as autopilot:
-        autopilot._set_rules(**rules.settings())
+        autopilot._amend(rules.settings())
         log = jrto.read_log(
             path,
             autopilot.problem,

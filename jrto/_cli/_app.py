@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from ._command import command
-from ._rule_options import MaxMove, Resolution, RuleOptions
+from ._rule_options import MaxMove, Resolution, RuleOptions, UnitStructure
 
 app = typer.Typer(
     help="Real-time optimization of steady-state plants.",
@@ -182,6 +182,7 @@ def simulate(
     seed: Seed = 0,
     max_move: MaxMove = None,
     resolution: Resolution = None,
+    structure: UnitStructure = None,
     json: Json = False,
     plot: Plot = None,
     backend: Backend = None,
@@ -191,7 +192,7 @@ def simulate(
     with command(plot, backend, verbose):
         from ._simulate import show_simulation
 
-        rules = RuleOptions(max_move, resolution)
+        rules = RuleOptions(max_move, resolution, structure)
         show_simulation(name, seed=seed, steps=steps, rules=rules, as_json=json, plot=plot)
 
 
@@ -239,6 +240,7 @@ def advise(
     ] = None,
     max_move: MaxMove = None,
     resolution: Resolution = None,
+    structure: UnitStructure = None,
     json: Json = False,
     plot: Plot = None,
     backend: Backend = None,
@@ -260,7 +262,7 @@ def advise(
             good_quality=good_quality or [],
             sentinels=sentinel or None,
         )
-        rules = RuleOptions(max_move, resolution)
+        rules = RuleOptions(max_move, resolution, structure)
         show_advice(name, log, options, rules=rules, journal=journal, as_json=json, plot=plot)
 
 

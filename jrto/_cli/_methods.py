@@ -18,6 +18,7 @@ import jrto
 from jrto._corrections._structures import Structure
 
 from ._output import plain
+from ._rule_options import parse_structure
 from ._user_files import Reference, import_file, parse_reference, running_user_code
 
 _STRUCTURED = jrto.QNMA, jrto.KMFCaA, jrto.KMFCA, jrto.MFCA, jrto.MA, jrto.ISO
@@ -44,7 +45,7 @@ class _Factory(NamedTuple):
 def load_method(name: str, structure: str | None, gain: float | None = None) -> jrto.Method:
     """The named method. `structure` and `gain` are None where the command line gives none."""
     factory = _find(name)
-    wanted = None if structure is None else _parse_structure(structure)
+    wanted = None if structure is None else parse_structure(structure)
     method = _build(factory, wanted, gain)
     if _misses_structure(factory, method, [wanted]):
         raise ValueError(_structure_message("--structure", factory, method))
@@ -65,7 +66,7 @@ def load_labelled_methods(
     any_takes_structure = any(factory.takes_structure for factory in factories)
     wanted: Sequence[Structure | None] = [None]
     if structures is not None:
-        wanted = [_parse_structure(text.strip()) for text in structures]
+        wanted = [parse_structure(text.strip()) for text in structures]
 
     methods = {}
     for factory in factories:
@@ -92,14 +93,6 @@ def _without_repeats(factories: Sequence[_Factory]) -> list[_Factory]:
     for factory in factories:
         distinct.setdefault((factory.file, factory.name), factory)
     return list(distinct.values())
-
-
-def _parse_structure(text: str) -> Structure:
-    """Several of the letters A and B, as in "ABB" or "a,b,b", are one for each submodel."""
-    letters = text.upper().replace(",", "")
-    if len(letters) > 1 and set(letters) <= {"A", "B"}:
-        return tuple(letters)
-    return letters
 
 
 def _build(

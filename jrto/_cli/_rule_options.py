@@ -1,4 +1,4 @@
-"""The flags for the operators' rules, which `jrto advise` and `jrto simulate` share."""
+"""The flags that amend an autopilot's settings, which several commands share."""
 
 from typing import Annotated, NamedTuple
 
@@ -18,6 +18,12 @@ Resolution = Annotated[
         metavar="NUMBERS",
     ),
 ]
+UnitStructure = Annotated[
+    str | None,
+    typer.Option(
+        help="How the autopilot learns: I, or for a network A, B, or by submodel, as ABB."
+    ),
+]
 
 
 class RuleOptions(NamedTuple):
@@ -25,11 +31,25 @@ class RuleOptions(NamedTuple):
 
     max_move: str | None
     resolution: str | None
+    structure: str | None = None
 
-    def settings(self) -> dict[str, float | list[float]]:
+    def settings(self) -> dict[str, object]:
         """Those that were given, as an autopilot's arguments."""
-        given = {name: text for name, text in self._asdict().items() if text is not None}
-        return {name: _numbers(name, text) for name, text in given.items()}
+        rules = {"max_move": self.max_move, "resolution": self.resolution}
+        given: dict[str, object] = {
+            name: _numbers(name, text) for name, text in rules.items() if text is not None
+        }
+        if self.structure is not None:
+            given["structure"] = parse_structure(self.structure)
+        return given
+
+
+def parse_structure(text: str) -> str | tuple[str, ...]:
+    """Several of the letters A and B, as in "ABB" or "a,b,b", are one for each submodel."""
+    letters = text.upper().replace(",", "")
+    if len(letters) > 1 and set(letters) <= {"A", "B"}:
+        return tuple(letters)
+    return letters
 
 
 def _numbers(name: str, text: str) -> float | list[float]:

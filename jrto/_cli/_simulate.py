@@ -9,6 +9,7 @@ import numpy as np
 import jrto
 from jrto import problems
 from jrto._autopilot._blocks._advice import KINDS, STAND_BY
+from jrto._autopilot._units._learning import UnitLearning
 from jrto._plots._autopilot import count_panels
 from jrto._plots._style import panels
 
@@ -58,7 +59,8 @@ def _run_campaign(name: str, seed: int, steps: int | None, rules: RuleOptions) -
 
     if is_campaign and settings:
         raise ValueError(
-            f"--max-move and --resolution do not apply to {name}, whose settings are fixed"
+            f"--structure, --max-move and --resolution do not apply to {name}, "
+            "whose settings are fixed"
         )
     if is_campaign:
         raise ValueError(f"--steps does not apply to {name}, whose length is fixed")
@@ -130,5 +132,9 @@ def _save_figure(campaign: problems.Campaign, simulation: jrto.Simulation, path:
     figure, axes = panels(n_course_panels + n_outputs)
     course_axes, model_axes = axes[:n_course_panels], axes[n_course_panels:]
     jrto.plot_simulation(simulation, campaign.ideal, course_axes)
-    jrto.plot_model(campaign.autopilot, campaign.plant, after=campaign.simulation, ax=model_axes)
+    autopilot, after = campaign.autopilot, campaign.simulation
+    if isinstance(autopilot._core, UnitLearning):
+        jrto.plot_units(autopilot, after=after, ax=model_axes)
+    else:
+        jrto.plot_model(autopilot, campaign.plant, after=after, ax=model_axes)
     figure.savefig(path, dpi=DETAILED_FIGURE_DPI)

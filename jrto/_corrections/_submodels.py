@@ -117,7 +117,7 @@ def correct_submodels(
     scale: Inputs,
 ) -> tuple[Problem, Vector]:
     """Structure A or B on every submodel, or with a tuple, one of the two on each."""
-    structures = _one_per_submodel(structure, problem.names.submodels)
+    structures = one_per_submodel(structure, problem.names.submodels)
     model = problem.model
     if not isinstance(model, Flowsheet):
         # On a single submodel that reads all the inputs, A and B are I.
@@ -144,7 +144,7 @@ def correct_submodels(
     return replaced(problem, model=corrected_model), frozen(jnp.stack(inconsistencies))
 
 
-def _one_per_submodel(
+def one_per_submodel(
     structure: str | tuple[str, ...], submodels: tuple[str, ...]
 ) -> tuple[str, ...]:
     if isinstance(structure, str):

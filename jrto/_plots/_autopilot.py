@@ -133,7 +133,7 @@ def plot_model(
     """
     problem = autopilot.problem
     names = problem.names
-    moment = _last_moment(autopilot, after)
+    moment = last_moment(autopilot, after)
     points = _points_along(autopilot, moment.x, along)
     inputs = points[:, along]
     means, deviations = _predictions(autopilot, moment, points)
@@ -143,11 +143,7 @@ def plot_model(
     plant_curves = None if plant is None else _curves(plant, points)
     input_label = names.label(names.inputs[along])
     for index, (axis, name) in enumerate(zip(axes, names.outputs, strict=True)):
-        mean = means[index]
-        band = _BAND_DEVIATIONS * deviations[index]
-        axis.fill_between(inputs, mean - band, mean + band, color=BLUE, alpha=0.2, linewidth=0)
-        axis.plot(inputs, mean, color=BLUE, label=f"corrected, ± {_BAND_DEVIATIONS}σ")
-        axis.plot(inputs, model_curves[index], "--", color=ORANGE, label="model")
+        draw_learnt(axis, inputs, means[index], deviations[index], model_curves[index])
         if plant_curves is not None:
             axis.plot(inputs, plant_curves[index], ":", color="black", label="plant")
         axis.set(xlabel=input_label, ylabel=names.label(name))
@@ -155,7 +151,18 @@ def plot_model(
     return figure
 
 
-def _last_moment(autopilot: AutopilotBase, after: Simulation | None) -> _Moment:
+def draw_learnt(
+    axis: "Axes", inputs: Numbers, mean: Numbers, deviations: Numbers, modelled: Numbers
+) -> None:
+    """One corrected output with its band, and the model's."""
+    inputs, mean = np.asarray(inputs), np.asarray(mean)
+    band = _BAND_DEVIATIONS * np.asarray(deviations)
+    axis.fill_between(inputs, mean - band, mean + band, color=BLUE, alpha=0.2, linewidth=0)
+    axis.plot(inputs, mean, color=BLUE, label=f"corrected, ± {_BAND_DEVIATIONS}σ")
+    axis.plot(inputs, np.asarray(modelled), "--", color=ORANGE, label="model")
+
+
+def last_moment(autopilot: AutopilotBase, after: Simulation | None) -> _Moment:
     state = autopilot._state
     if after is not None:
         x = np.append(after.u[-1], after.disturbances[-1])

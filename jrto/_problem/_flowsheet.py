@@ -10,10 +10,11 @@ stages, each of which starts from the solution of the last. That is called conti
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jrto.kernels._solvers._root import root_along, root_of
@@ -23,6 +24,7 @@ from ._types import Outputs, Point
 from ._wiring import Block, Wiring
 
 Signals = dict[str, Array]
+_Rows = TypeVar("_Rows", Array, np.ndarray)
 
 
 class Unit(eqx.Module):
@@ -38,7 +40,7 @@ class Unit(eqx.Module):
         return self.function(z)
 
 
-def split_signals(wiring: Wiring, names: Sequence[str], stacked: Array) -> Signals:
+def split_signals(wiring: Wiring, names: Sequence[str], stacked: _Rows) -> dict[str, _Rows]:
     """The signals that lie along the first axis of `stacked`."""
     signals = {}
     start = 0

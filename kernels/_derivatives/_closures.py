@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, subjaxprs
 from jaxtyping import Array, PyTree
 
@@ -111,6 +112,44 @@ def hoist(
         traced = jax.make_jaxpr(as_array)(*forms)
         constants = [on_device(constant) for constant in traced.consts]
         return Hoisted(constants=constants, code=_Code(traced.jaxpr, name))
+
+
+class _WithNumbers(eqx.Module):
+    """A function whose first arguments are fixed."""
+
+    function: Hoisted
+    numbers: list[Array]
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.function(*self.numbers, *arguments)
+
+
+def with_numbers_hoisted(function: Hoisted) -> Callable[..., Array]:
+    """The function as a PyTree in which the floats that are written in its code are leaves too.
+
+    Functions that differ only in those then have one structure, and can be stacked.
+    """
+    jaxpr = function.code.jaxpr
+    variables, numbers = [], []
+
+    def as_argument(operand: Var | Literal) -> Var | Literal:
+        form = _form_of(operand) if isinstance(operand, Literal) else None
+        if form is None or not jnp.issubdtype(form.dtype, jnp.floating):
+            return operand
+        assert isinstance(operand, Literal)
+        variables.append(Var(operand.aval))
+        numbers.append(on_device(np.asarray(operand.val, form.dtype)))
+        return variables[-1]
+
+    equations = [
+        equation.replace(invars=list(map(as_argument, equation.invars))) for equation in jaxpr.eqns
+    ]
+    general = jaxpr.replace(
+        invars=[*variables, *jaxpr.invars],
+        eqns=equations,
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    return _WithNumbers(Hoisted(function.constants, _Code(general, function.code._name)), numbers)
 
 
 def _has_booleans(result: object) -> bool:

@@ -195,6 +195,11 @@ class GaussianProcess(eqx.Module):
         value = Quantity(x=x[None], weights=jnp.eye(1, x.size + 1, dtype=x.dtype))
         return _covariances(self.kernel, _observed(self._data), value)[:, 0]
 
+    def _whiten(self, rows: Array) -> Array:
+        """W times anything that has a row for each observation."""
+        assert self._factor is not None
+        return self._factor @ rows
+
     def _coefficients(self) -> Vector:
         """K⁻¹ y. Its product with C is the mean, which is cheap if no variance is needed."""
         assert self._factor is not None and self._whitened is not None

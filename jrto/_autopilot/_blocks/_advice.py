@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jrto._problem._names import Names
 from jrto._problem._problem import Problem
@@ -31,6 +31,7 @@ class Reason(enum.IntEnum):
     START = 0
     NOTHING_SAFE_YET = enum.auto()
     BETTER = enum.auto()
+    EXPLORING = enum.auto()
     ON_THE_WAY = enum.auto()
     TRIAL = enum.auto()
     AWAY_FROM_TRIP = enum.auto()
@@ -46,13 +47,16 @@ class Reason(enum.IntEnum):
     SURPRISE = enum.auto()
     SINGLE_READING = enum.auto()
     UNMEASURED = enum.auto()
+    UNEXPLAINED = enum.auto()
     DOUBTFUL_GRID_POINT = enum.auto()
     DOUBTFUL_LIMIT = enum.auto()
     DOUBTFUL_SLOPE = enum.auto()
     DOUBTFUL_MARGIN = enum.auto()
+    CROSS_CHECK = enum.auto()
     PROBE = enum.auto()
     # Stand by.
     OPTIMAL = enum.auto()
+    NEARLY_OPTIMAL = enum.auto()
     BEST_ON_GRID = enum.auto()
     BESIDE_TRIP = enum.auto()
     UNVALIDATED = enum.auto()
@@ -71,6 +75,9 @@ _WORDS = {
         "With no data and no start, nothing is provably safe. This input has least violation."
     ),
     Reason.BETTER: "The corrected model expects a better operating point here.",
+    Reason.EXPLORING: (
+        "This heads for a better operating point, and varies the units around it to learn more."
+    ),
     Reason.ON_THE_WAY: "This is a step toward a better operating point, as far as max_move allows.",
     Reason.TRIAL: (
         "A better operating point is expected here, but it lies toward where the plant has "
@@ -112,6 +119,10 @@ _WORDS = {
         "An output that the cost or a limit depends on has not been measured, "
         "so the optimum and its margins are not known. Measure it here."
     ),
+    Reason.UNEXPLAINED: (
+        "These set-points are the best known, but they cannot be confirmed as the optimum, "
+        "and their margins are not certain."
+    ),
     Reason.DOUBTFUL_GRID_POINT: (
         "Another multiple of the resolution may be better and safe. This experiment tells most."
     ),
@@ -124,9 +135,17 @@ _WORDS = {
     Reason.DOUBTFUL_MARGIN: (
         "The optimum is near, but a limit's place is uncertain. This experiment tells most."
     ),
+    Reason.CROSS_CHECK: (
+        "The optimum seems found. This experiment checks that each unit responds to its own "
+        "inputs alone."
+    ),
     Reason.PROBE: "A small step in one input measures the plant's gradient.",
     Reason.OPTIMAL: (
         "Hold these set-points: they are optimal to within the acceptable loss or the small step."
+    ),
+    Reason.NEARLY_OPTIMAL: (
+        "Hold these set-points: they are optimal to within three times the acceptable loss, "
+        "and no experiment would save half of it."
     ),
     Reason.BEST_ON_GRID: (
         "Hold these set-points: at this resolution, no others nearby can be shown to be safe and "
@@ -151,6 +170,25 @@ _WORDS = {
     Reason.UNCONFIRMED: (
         "The method has come to rest, but the corrected model sees a better input. "
         "This is probably not the optimum, so check the method."
+    ),
+}
+
+
+class Finding(enum.IntEnum):
+    """What there is to say of one submodel, under the structures A and B."""
+
+    NONE = 0
+    SUSPECT = enum.auto()
+    CHANGED = enum.auto()
+    INCONSISTENT = enum.auto()
+
+
+_FINDINGS = {
+    Finding.SUSPECT: "The surprise is in {names}.",
+    Finding.CHANGED: "A change was found in {names}, whose earlier data have expired.",
+    Finding.INCONSISTENT: (
+        "The error of {names} depends on more than its own inputs. Add the signal that it lacks "
+        "to its inputs, or give it structure 'A'. The experiments so far will still be used."
     ),
 }
 
@@ -197,6 +235,7 @@ class Advice(eqx.Module):
     _lower: Inputs
     _upper: Inputs
     _names: Names = eqx.field(static=True)
+    _findings: Int[Array, " submodels"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def kind(self) -> str:
@@ -207,7 +246,27 @@ class Advice(eqx.Module):
     @property
     def reason(self) -> str:
         """Why this is advised, in words for the operators."""
-        return _WORDS[Reason(int(self._reason))]
+        sentences = [_WORDS[Reason(int(self._reason))]]
+        for finding, words in _FINDINGS.items():
+            if names := self._submodels_with(finding):
+                sentences.append(words.format(names=" and ".join(map(repr, names))))
+        return " ".join(sentences)
+
+    @property
+    def changed(self) -> tuple[str, ...]:
+        """The submodels whose data have lately expired, under the structures A and B."""
+        return self._submodels_with(Finding.CHANGED)
+
+    @property
+    def inconsistent(self) -> tuple[str, ...]:
+        """The submodels whose own inputs do not explain their errors, under structure B."""
+        return self._submodels_with(Finding.INCONSISTENT)
+
+    def _submodels_with(self, finding: Finding) -> tuple[str, ...]:
+        if self._findings is None:
+            return ()
+        pairs = zip(self._names.submodels, np.asarray(self._findings), strict=True)
+        return tuple(name for name, found in pairs if found == finding)
 
     def control(self, disturbances: Numbers) -> Inputs:
         """The set-points that follow the disturbances between two decisions.

@@ -4,13 +4,12 @@ The selector finds the best safe input, and the indicators say what may be lost 
 follows from both, and the designer places the experiment if it is one to validate.
 """
 
-
 import jax
 import jax.numpy as jnp
 
 from jrto._problem._types import Inputs
 from jrto.kernels._solvers._box import Box
-from jrto.kernels._trees import update_if
+from jrto.kernels._status import first_status
 
 from ._advice import Advice, Forecast, Reason, advice_for, stands_by
 from ._combiner import CorrectedModel
@@ -20,20 +19,18 @@ from ._decision import (
     Policy,
     Progress,
     assess_move,
-    choose_reason,
     keeps_present_input,
     needs_design,
 )
-from ._designer import Brief, condition_covariance, design
+from ._designer import Brief, condition_covariance
 from ._indicators import Geometry, local_geometry
 from ._route import Route, direct_route, route_within
 from ._rules import Rules, inside
-from ._ruling import amended_move, loss_to_rounding, ruled, without_trial
+from ._ruling import amended_move, ruled, without_trial
 from ._selector import sensitivity
 from ._types import ReasonCode
+from ._validation import validation
 
-# Of the acceptable loss. Where experiments are restricted, one that removes less is not made.
-_FUTILE = 0.03
 _NO_READING = 1e8  # An output that never comes counts as so many times noisier, in variance.
 
 
@@ -93,23 +90,11 @@ def _decide(
         fallback=route.step,
         rules=rules,
     )
-    losses = brief.losses(brief.covariance)
-    reason = choose_reason(route.goal, move, losses, progress, policy)
-    no_design = route.step, losses.total_loss
-    experiment, loss_removed = update_if(needs_design(reason), lambda _: design(brief), no_design)
-
     by_error = model.prediction(route.step).by_error
     is_blind = jnp.any((by_error != 0) & progress.is_unmeasured[None], axis=1)  # By criterion.
-    lacks_output = is_blind.any()
-    is_restricted = lacks_output | route.is_beside_trip | (route.ranking is not None)
-    is_futile = is_restricted & (loss_removed < _FUTILE * policy.acceptable_loss)
-    if route.ranking is not None:
-        rounding = loss_to_rounding(route.ranking.grid, geometry, box) - policy.acceptable_loss
-        is_futile |= losses.total_loss < 2 * rounding
-    no_losses = jax.tree.map(jnp.zeros_like, losses)
-    unhindered = move._replace(is_held_back=jnp.array(False))
-    without_validation = choose_reason(route.goal, unhindered, no_losses, progress, policy)
-    reason = jnp.where(needs_design(reason) & is_futile, without_validation, reason)
+    reason, experiment, is_short_of_aim = validation(
+        brief, route, move, progress, policy, lacks_output=is_blind.any()
+    )
 
     # Where only the lack of a reading leaves nothing safe, moving about will not help.
     is_stuck = (reason == Reason.SINGLE_READING) | (reason == Reason.TOWARD_FEASIBILITY)
@@ -131,7 +116,15 @@ def _decide(
             noise=brief.noise,
         )
     is_verdict = stands_by(reason) & (reason != Reason.NO_SOLUTION)
-    return jnp.where(is_verdict & lacks_output, Reason.UNMEASURED, reason), u
+    is_far_experiment = needs_design(reason) & ~move.is_short & (reason != Reason.CROSS_CHECK)
+    reason = first_status(
+        (is_verdict & is_blind.any(), Reason.UNMEASURED),
+        (is_verdict & progress.is_inconsistent, Reason.UNEXPLAINED),
+        (is_short_of_aim & (reason == Reason.OPTIMAL), Reason.NEARLY_OPTIMAL),
+        (is_far_experiment & policy.moves_many, Reason.EXPLORING),
+        otherwise=reason,
+    )
+    return reason, u
 
 
 def _forecast(model: CorrectedModel, u: Inputs, present: Inputs) -> Forecast:

@@ -21,7 +21,7 @@ from jrto.kernels._solvers._box import Box
 from jrto.kernels._trees import choose, update_if
 from jrto.kernels._types import Count, Flag, Mask, Matrix, Scalar
 
-from ._advice import Advice
+from ._advice import Advice, blank_advice
 from ._rules import Rules, rules_for
 from ._trips import Trips, all_recorded, blank_trips
 from ._types import Alarms, VerdictCode
@@ -156,6 +156,9 @@ class Core(eqx.Module, Generic[CoreState]):
 
     def with_trips(self, trips: Trips, points: Matrix, have_tripped: Mask) -> Trips:
         return all_recorded(trips, points, have_tripped, self.ranges())
+
+    def blank_advice(self) -> Advice:
+        return blank_advice(self.problem)
 
     def is_modelled(self, x: Point) -> Flag:
         return jnp.isfinite(self.problem.model(x)).all()

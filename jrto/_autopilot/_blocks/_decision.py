@@ -15,10 +15,11 @@ from jrto._problem._types import Criteria, Inputs
 from jrto.kernels._solvers._sqp import is_solved
 from jrto.kernels._status import Status, first_status
 from jrto.kernels._tolerance import Tolerance
-from jrto.kernels._types import Flag, Mask, Scalar
+from jrto.kernels._types import Count, Flag, Mask, Scalar
 
 from ._advice import Reason, stands_by
 from ._compressor import cluster_widths
+from ._cross_check import PastExperiments
 from ._indicators import Geometry, Indicators, loss_to_margins
 from ._selector import Selection, violations
 from ._types import ReasonCode
@@ -43,6 +44,7 @@ class Policy(NamedTuple):
     small_step: Inputs
     has_start: Flag
     validates: Flag
+    moves_many: bool = False  # Whether the units of a network learn one by one.
 
 
 class Progress(NamedTuple):
@@ -52,6 +54,10 @@ class Progress(NamedTuple):
     no_data: Flag
     has_alarm: Flag
     is_unmeasured: Mask  # By output: whether it has no reading, or none for long.
+    # Only if the units of a network learn one by one:
+    is_inconsistent: Flag | bool = False  # Whether some unit's inputs do not explain its error.
+    past: PastExperiments | None = None
+    experiments: Count | int = 0
 
 
 class Move(NamedTuple):
@@ -102,7 +108,12 @@ def assess_move(
 
 
 def choose_reason(
-    selection: Selection, move: Move, losses: Indicators, progress: Progress, policy: Policy
+    selection: Selection,
+    move: Move,
+    losses: Indicators,
+    progress: Progress,
+    policy: Policy,
+    needs_cross_check: Flag | bool = False,
 ) -> ReasonCode:
     """The reason for the advice, which also fixes its kind. The first case that holds decides."""
     status = selection.minimum.status
@@ -113,7 +124,8 @@ def choose_reason(
     limit_in_doubt = losses.multiplier_loss > policy.acceptable_loss
     optimum_in_doubt = losses.slope_loss + losses.margin_loss > policy.acceptable_loss
     needs_validation = policy.validates & (optimum_in_doubt | limit_in_doubt | move.is_held_back)
-    validates_now = move.is_short & needs_validation
+    # Where every unit learns from its own move, even a long one is better made an experiment.
+    validates_now = (move.is_short | (selection.is_safe & policy.moves_many)) & needs_validation
     slope_matters_more = losses.slope_loss > losses.margin_loss
     greater_doubt = jnp.where(slope_matters_more, Reason.DOUBTFUL_SLOPE, Reason.DOUBTFUL_MARGIN)
 
@@ -132,6 +144,7 @@ def choose_reason(
         (validates_now, greater_doubt),
         (stays_infeasible, Reason.INFEASIBLE),
         (~selection.is_safe, Reason.TOWARD_FEASIBILITY),
+        (policy.validates & needs_cross_check, Reason.CROSS_CHECK),
         (has_arrived, arrival),
         otherwise=Reason.BETTER,
     )

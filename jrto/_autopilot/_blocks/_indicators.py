@@ -73,6 +73,7 @@ class Geometry(NamedTuple):
     flattening: Scalar  # At least 1: by this factor the plant may be flatter.
     cost_gradient: Inputs  # Of the expected cost.
     limit_normals: Matrix  # The gradients of the expected limits, active or not.
+    prices: Outputs  # The Lagrangian's derivatives by the GPs' values.
     points: GpPoints
     point_slopes: _PointSlopes
     lengthscales: Point  # In the units of `x`.
@@ -84,7 +85,7 @@ class _Slopes(NamedTuple):
 
     of_lagrangian_gradient: Matrix
     of_criteria: CriteriaJacobian
-    of_prices: Matrix  # A GP's *price* is the Lagrangian's derivative by its value.
+    of_prices: Matrix
     of_points: _PointSlopes
 
 
@@ -128,6 +129,7 @@ def local_geometry(selection: Selection, box: Box, acceptable_loss: Scalar) -> G
         flattening=_flattening(model, predicted.points, point_slopes, prices, free_inverse_hessian),
         cost_gradient=slopes.of_criteria[0] * box.scale,
         limit_normals=limit_normals,
+        prices=prices,
         points=predicted.points,
         point_slopes=point_slopes,
         lengthscales=model.lengthscales_along_x(u),
@@ -218,6 +220,24 @@ def indicators(
     )
 
 
+def loss_weights(geometry: Geometry, covariance: ConditionCovariance) -> ConditionCovariance:
+    """Roughly, the derivative of the sum of the indicators by the conditions' covariance."""
+    n_inputs = len(geometry.hessian)
+    directions = geometry.release_directions
+    wrong_by, multiplier_stds, curvatures = _doubts_of_multipliers(
+        geometry, covariance[:n_inputs, :n_inputs]
+    )
+    by_multiplier = divide(_DEVIATIONS / 2 * wrong_by, multiplier_stds * curvatures)
+    by_gradient = geometry.free_inverse_hessian * geometry.flattening / 2
+    by_gradient += (directions * by_multiplier[None]) @ directions.T
+
+    limit_stds = _std(jnp.diagonal(covariance)[n_inputs:])
+    limit_prices = jnp.abs(geometry.multipliers[: limit_stds.size])
+    by_limit = divide(_DEVIATIONS / 2 * limit_prices, limit_stds)
+    weights = jnp.diag(jnp.pad(by_limit, (n_inputs, 0)))
+    return weights.at[:n_inputs, :n_inputs].set(by_gradient)
+
+
 def loss_to_margins(geometry: Geometry, margins: Vector) -> Scalar:
     """What the corrected model expects to gain if the limits had none of these margins.
 
@@ -231,6 +251,14 @@ def loss_to_margins(geometry: Geometry, margins: Vector) -> Scalar:
 
 
 def _multiplier_loss(geometry: Geometry, gradient_covariance: Matrix) -> Scalar:
+    wrong_by, _, curvatures = _doubts_of_multipliers(geometry, gradient_covariance)
+    return divide(wrong_by**2 / 2, curvatures).max()
+
+
+def _doubts_of_multipliers(
+    geometry: Geometry, gradient_covariance: Matrix
+) -> tuple[Multipliers, Multipliers, Multipliers]:
+    """By row: how far past zero it may lie, its standard deviation, and the curvature off it."""
     directions = geometry.release_directions
 
     def along_each_direction(matrix: Matrix) -> Vector:
@@ -239,8 +267,7 @@ def _multiplier_loss(geometry: Geometry, gradient_covariance: Matrix) -> Scalar:
     multiplier_stds = _std(along_each_direction(gradient_covariance))
     beyond_zero = _DEVIATIONS * multiplier_stds - jnp.abs(geometry.multipliers)
     wrong_by = jnp.where(geometry.releasable, jnp.maximum(beyond_zero, 0), 0)
-    curvatures = along_each_direction(geometry.hessian)
-    return divide(wrong_by**2 / 2, curvatures).max()
+    return wrong_by, multiplier_stds, along_each_direction(geometry.hessian)
 
 
 def _std(variance: Array) -> Array:

@@ -51,6 +51,7 @@ class Reading(NamedTuple):
     mismatch: Mismatch
     residuals: monitor.Residuals
     limits: retreat.HardLimits
+    details: PyTree = None  # What else a network's units need of it.
 
 
 class Learning(Core[LearningState]):
@@ -91,7 +92,7 @@ class Learning(Core[LearningState]):
         return state.known.database.used.max()
 
     def judge(self, state: LearningState, experiment: Experiment, is_suspect: Flag) -> Judgement:
-        reading = mismatch, residuals, limits = self._reading(state, experiment)
+        reading = mismatch, residuals, limits, _ = self._reading(state, experiment)
         threshold = monitor.alarm_threshold(state.tests, mismatch.value.size, mismatch.value.dtype)
         is_repeated = state.alarms * residuals.scores > threshold
         is_believed = limits.worsened_by(residuals.values).any(axis=0) | is_repeated
@@ -110,7 +111,7 @@ class Learning(Core[LearningState]):
     def absorb(
         self, state: LearningState, experiment: Experiment, judgement: Judgement
     ) -> LearningState:
-        reading = mismatch, residuals, limits = self._reading(state, experiment)
+        reading = mismatch, residuals, limits, _ = self._reading(state, experiment)
         is_marked = judgement.alarms == HAS_CHANGED
         has_changed = self._changing_with(is_marked) | (judgement.verdict == MonitorVerdict.CHANGED)
         alarms = jnp.where(has_changed, 0, judgement.alarms)
@@ -170,7 +171,7 @@ class Learning(Core[LearningState]):
     def _scores(
         self, state: LearningState, reading: Reading, threshold: Scalar, is_believed: Mask
     ) -> Outputs:
-        mismatch, residuals, _ = reading
+        mismatch, residuals, _, _ = reading
         return self._learner().scores(state.known, mismatch, residuals, threshold, is_believed)
 
     def _learnt(
@@ -238,7 +239,7 @@ class Learning(Core[LearningState]):
         box = Box(self.problem.lower, self.problem.upper, self.scale)
         model = self._corrected_model(state, disturbances, time)
         rules = self.rules(state.u, disturbances, applied, trips)
-        return advise(model, box, self._progress(state), self._policy(), rules)
+        return advise(model, box, self._progress(state), self._policy(state), rules)
 
     def _progress(self, state: LearningState) -> Progress:
         has_readings = jnp.any(state.known.database.clusters.weight > 0, axis=1)
@@ -249,7 +250,7 @@ class Learning(Core[LearningState]):
             is_unmeasured=~has_readings | (state.missed >= _MISSED_READINGS),
         )
 
-    def _policy(self) -> Policy:
+    def _policy(self, state: LearningState) -> Policy:
         return Policy(
             hard=self.hard,
             acceptable_loss=self.acceptable_loss,

@@ -14,6 +14,9 @@ Each experiment has a status, which later steps may change:
     expired    The plant has changed since.
     failed     The plant tripped there, so no output was measured. The monitor has no verdict on it.
     excluded   The user has taken it out of use.
+
+Where the units of a network learn one by one, an experiment is a suspect or an outlier only for the
+units that it surprised. It stays in use if only some units change.
 """
 
 import dataclasses
@@ -26,6 +29,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jrto._autopilot._blocks._core import Core, Experiment, Judgement, MonitorVerdict
+from jrto._autopilot._blocks._types import HAS_CHANGED
 from jrto.kernels._compiling import compiled
 
 from ._json import as_unicode
@@ -206,7 +210,8 @@ def _new_statuses(earlier: Sequence[Step], step: Step) -> dict[int, str]:
     for position in reversed(range(len(earlier))):
         old = earlier[position]
         if old.kind == "experiment" and not (old.is_excluded or old.is_failure):
-            status = "repeated" if verdict.code == MonitorVerdict.EXPLAINED else "outlier"
+            is_confirmed = verdict.code in (MonitorVerdict.EXPLAINED, MonitorVerdict.UNIT_CHANGED)
+            status = "repeated" if is_confirmed else "outlier"
             return {position: status} if old.status == "suspect" else {}
     return {}
 
@@ -214,6 +219,18 @@ def _new_statuses(earlier: Sequence[Step], step: Step) -> dict[int, str]:
 def _mark(steps: list[Step], statuses: dict[int, str]) -> None:
     for position, status in statuses.items():
         steps[position] = steps[position].marked(status)
+
+
+def expired_outputs(steps: Sequence[Step]) -> list[list[int]]:
+    """For each step that still counts, the outputs whose unit has changed since."""
+    changed: set[int] = set()
+    backwards = []
+    for step in reversed(steps):
+        backwards.append(sorted(changed) if step.is_current else [])
+        if step.verdict and step.verdict.alarms and not step.is_excluded:
+            alarms = enumerate(step.verdict.alarms)
+            changed |= {output for output, alarm in alarms if alarm == HAS_CHANGED}
+    return backwards[::-1]
 
 
 def has_dates(steps: Sequence[Step]) -> bool | None:

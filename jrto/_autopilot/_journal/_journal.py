@@ -10,7 +10,7 @@ import numpy as np
 
 from ._backup import write_backup
 from ._events import Event
-from ._history import Step, with_exclusion
+from ._history import Step, expired_outputs, with_exclusion
 from ._json import encoded
 from ._store import FilePath, Store
 from ._time import as_dates
@@ -108,13 +108,16 @@ def experiment_table(
     import pandas
 
     times, dated, rows = [], [], []
-    for step in steps:
+    for step, expired in zip(steps, expired_outputs(steps), strict=True):
         experiment = step.experiment
         if step.kind == "experiment" and experiment is not None:
             times.append((step.start, experiment.time))
             dated.append(step.dated)
             y_std = np.sqrt(experiment.y_variance)
-            rows.append((*experiment.x, *experiment.y, *y_std, step.status, step.note))
+            expired_names = ", ".join(y_names[output] for output in expired)
+            remark = f"expired for {expired_names}" if expired else ""
+            note = "; ".join(filter(None, [step.note, remark]))
+            rows.append((*experiment.x, *experiment.y, *y_std, step.status, note))
 
     # An experiment that was told has no start, and gets NaN.
     starts, ends = np.array(times, float).reshape(-1, 2).T
