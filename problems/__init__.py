@@ -2,7 +2,9 @@
 
 from ._campaigns import Campaign, campaign, campaign_names, campaign_on
 from ._catalogue import load, names
+from ._gas_lift import gas_lift
 from ._random import random_benchmark, random_case
+from ._reactor_train import reactor_train
 from ._studies import study
 from ._tennessee_eastman._model import tennessee_eastman_model
 from ._tennessee_eastman._plant import TennesseeEastmanPlant
@@ -19,12 +21,14 @@ __all__ = [
     "campaign",
     "campaign_names",
     "campaign_on",
+    "gas_lift",
     "load",
     "names",
     "random_benchmark",
     "random_case",
     "reactor_network",
     "reactor_problem",
+    "reactor_train",
     "study",
     "tennessee_eastman_model",
     "tennessee_eastman_problem",

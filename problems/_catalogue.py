@@ -7,6 +7,8 @@ from functools import partial
 from jrto import Benchmark
 
 from . import _thesis_examples as thesis
+from ._gas_lift import gas_lift
+from ._reactor_train import reactor_train
 from ._tennessee_eastman._problem import tennessee_eastman
 from ._williams_otto import reactor, reactor_as_network
 from ._williams_otto_constrained import constrained_reactor
@@ -30,6 +32,8 @@ _BUILDERS: dict[str, Callable[[], Benchmark]] = {
     "williams-otto-constrained": constrained_reactor,
     "williams-otto-plant": recycle_plant,
     "tennessee-eastman": tennessee_eastman,
+    "gas-lift": gas_lift,
+    "reactor-train": reactor_train,
 }
 
 
