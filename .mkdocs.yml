@@ -13,6 +13,7 @@ nav:
   - scaling.md
   - gradients.md
   - autopilot.md
+  - units.md
   - rules.md
   - logs.md
   - steady.md
