@@ -70,8 +70,9 @@ def plot_units(
             axis.text(0.5, 0.5, "reads no signal", ha="center", transform=axis.transAxes)
             continue
         column = _column(core, state, output, preferred)
-        place = map(on_device, (autopilot._array(time), np.int32(output), np.int32(column)))
-        _draw(axis, jax.device_get(unit_curves(core, state, *place)))
+        indices = on_device(np.int32(output)), on_device(np.int32(column))
+        curves = unit_curves(core, state, on_device(autopilot._array(time)), *indices)
+        _draw(axis, jax.device_get(curves))
         axis.set_xlabel(names.label(signal_names[positions[column]]))
     if axes[0].lines:
         axes[0].legend(frameon=False)
