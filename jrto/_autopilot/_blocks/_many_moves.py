@@ -32,18 +32,13 @@ from jrto.kernels._types import Count, Flag, Mask, Matrix, Scalar
 from ._cross_check import CrossCheck
 from ._designer import Brief, directions_off_limits, free_directions
 from ._indicators import loss_weights
+from ._rules import contains
 from ._selector import violations
 from ._types import GpPoints
 
 _SINGLE_MOVES = np.array([1.8, 1.2, 0.7, 0.3, 0.1])  # In widths of a cluster.
-_LEAST_SHARES = (
-    0.02,
-    0.1,
-    0.2,
-    0.4,
-    0.7,
-    1.0,
-)  # Of the greatest merit. Inputs with less stay where they are.
+# Of the greatest merit. Inputs with less stay where they are.
+_LEAST_SHARES = (0.02, 0.1, 0.2, 0.4, 0.7, 1.0)
 _SHORTENINGS = (1.0, 0.5, 0.2, 0.06)  # Short moves are more often safe.
 _JOINT_MOVES = (1.8, 0.6, 0.15)  # In widths, along directions that the indicators suggest.
 _CROSS_CHECK_MOVE = 1.4  # In widths.
@@ -76,6 +71,7 @@ def design_many(brief: Brief, purpose: Purpose) -> tuple[Inputs, Scalar]:
     before = brief.losses(brief.covariance)
     loss_before = before.total_loss
     worth_removing = jnp.maximum(loss_before - _AIM * purpose.acceptable_loss, loss_before / 2)
+    highest_cost = _highest_cost(brief)
 
     def assess(move: Inputs) -> tuple[Inputs, Scalar, Scalar]:
         is_fallback = jnp.all(move == 0)
@@ -92,7 +88,8 @@ def design_many(brief: Brief, purpose: Purpose) -> tuple[Inputs, Scalar]:
         merit, removed = choose(
             purpose.is_cross_check, (as_check, doubt_removed), (as_validation, loss_removed)
         )
-        is_allowed = brief.is_allowed(candidate, values) & (is_fallback | _is_near(brief, values))
+        is_on_course = _is_near(brief, values) & (values[0] <= highest_cost)
+        is_allowed = brief.is_allowed(candidate, values) & (is_fallback | is_on_course)
         return candidate, jnp.where(is_allowed, jnp.nan_to_num(merit), -jnp.inf), removed
 
     candidates, merits, removed = lax.map(
@@ -100,6 +97,19 @@ def design_many(brief: Brief, purpose: Purpose) -> tuple[Inputs, Scalar]:
     )
     best = jnp.argmax(merits)
     return candidates[best], removed[best]
+
+
+def _highest_cost(brief: Brief) -> Scalar:
+    """While `max_move` keeps the optimum out of reach, experiments must not lead further from it.
+
+    Each must then save half as much as the best step would.
+    """
+    rules, selection = brief.rules, brief.selection
+    if rules is None:
+        return jnp.full_like(selection.minimum.values[0], jnp.inf)
+    ends = jnp.stack([rules.present, brief.fallback])
+    halfway = jax.vmap(selection.program)(ends)[:, 0].mean()
+    return jnp.where(contains(rules.reach, selection.minimum.x), jnp.inf, halfway)
 
 
 def _moves(brief: Brief, purpose: Purpose, least_known: Inputs) -> Matrix:
