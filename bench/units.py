@@ -65,7 +65,7 @@ def on_field(n, seed, structure):
     return np.asarray(jrto.simulate(autopilot_for(field, structure=structure), field.plant, EXPERIMENTS, key=seed).u)
 
 
-def cobyqa_on_field(n, seed, budget):
+def cobyqa_on_field(n, seed, budget, radius=1.0):
     """The inputs of each experiment, and the best measured within the supply by then.
 
     It sees the noisy cost alone. Its first trust region is the best of 0.25, 0.5, 1 and 2 on other fields.
@@ -84,7 +84,7 @@ def cobyqa_on_field(n, seed, budget):
         method="COBYQA",
         bounds=[(0.5, 6)] * n,
         constraints=scipy.optimize.LinearConstraint(np.ones(n), ub=2.5 * n),
-        options={"maxfev": budget, "initial_tr_radius": 1.0, "final_tr_radius": 1e-3},
+        options={"maxfev": budget, "initial_tr_radius": radius, "final_tr_radius": 1e-3},
     )
     return np.array([tried[np.argmin(measured[: count + 1])] for count in range(budget)])
 
@@ -124,16 +124,25 @@ def _campaign(case, structure, seed, steps):
         y = case.plant.outputs(advice.u)
         mean, deviation = autopilot.predict(advice.u)
         scores.append((y - mean) / deviation)
-        if advice.kind == "stand by":
+        if advice.kind == "stand by" or (advice.inconsistent and np.array_equal(advice.u, advices[-2].u)):
             break
         autopilot.tell(advice.u, y + rng.normal(0, case.settings["noise"]))
     return autopilot, advices, np.array(scores)
 
 
+def _by_monte_carlo(autopilot, case, advised):
+    """The stated deviations over those by Monte Carlo, at the advice and in the middle of the bounds."""
+    return [autopilot.predict(u)[1] / monte_carlo_deviations(autopilot, case, u) for u in (advised, np.full(4, 0.5))]
+
+
+def _span(values):
+    return f"{np.min(values):.2f} to {np.max(values):.2f}"
+
+
 def networks(count=20, steps=40):
     for wiring in WIRINGS:
         for structure in ("B", "A", "I"):
-            lengths, losses, excesses, scores, ratios, named = [], [], [], [], [], 0
+            lengths, losses, excesses, scores, ratios, early_ratios, named = [], [], [], [], [], [], 0
             for seed in seeds(count):
                 case = random_network(wiring, seed)
                 autopilot, advices, own_scores = _campaign(case, structure, seed, steps)
@@ -144,10 +153,15 @@ def networks(count=20, steps=40):
                 scores.append(own_scores[1:])
                 named += any(advice.inconsistent for advice in advices)
                 if structure == "B" and seed < FIRST_SEED + 5:
-                    for u in (advices[-1].u, np.full(4, 0.5)):
-                        ratios.append(autopilot.predict(u)[1] / monte_carlo_deviations(autopilot, case, u))
+                    early, early_advices, _ = _campaign(case, structure, seed, steps=3)
+                    ratios.append(_by_monte_carlo(autopilot, case, advices[-1].u))
+                    early_ratios.append(_by_monte_carlo(early, case, early_advices[-1].u))
             scores, excesses = np.concatenate(scores), np.array(excesses)
-            by_monte_carlo = f"; stated / Monte Carlo {np.min(ratios):.2f} to {np.max(ratios):.2f}" if ratios else ""
+            by_monte_carlo = ""
+            if ratios:
+                by_monte_carlo = (
+                    f"; stated / Monte Carlo {_span(ratios)}, and {_span(early_ratios)} after 3 experiments"
+                )
             print(
                 f"{wiring:10} {structure}: {np.mean(lengths):.1f} experiments, {np.sum(np.array(losses) > _SHORT)} of "
                 f"{count} short, {named} named; {np.mean(excesses > 0):.1%} past the limit, at worst by "

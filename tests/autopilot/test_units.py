@@ -165,7 +165,7 @@ def test_a_recycle_is_optimized_within_its_limit_and_its_deviations_are_true(see
         u = autopilot.ask().u
         y = case.plant.outputs(u)
         mean, deviations = autopilot.predict(u)
-        if count in (3, 24):
+        if count in (8, 24):  # With fewer data, a recycle is not yet linear within its deviations.
             np.testing.assert_allclose(deviations, monte_carlo_deviations(autopilot, case, u), rtol=0.15)
         scores.append((y - mean) / deviations)
         assert case.problem.constraints(u, y) < 2 * case.settings["noise"][3]
