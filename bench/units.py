@@ -24,12 +24,12 @@ from ._random_networks import WIRINGS, monte_carlo_deviations, random_network
 
 FIRST_SEED = 100  # The autopilot's constants were chosen on lower ones.
 FIELDS = 20
-# By the number of wells. A GP on all the inputs takes minutes for each large field.
+# By the number of wells. A GP on all the inputs, or COBYQA, takes minutes for each large field.
 FIELDS_FOR_WHOLE_GPS = {2: 20, 4: 20, 8: 10, 20: 3}
 EXPERIMENTS = 30
 _GOOD = 0.1  # Of the even split's loss.
 _SHORT = 3  # A run stands by short if it loses more than so many acceptable losses.
-_STAND_BY = 2
+_COBYQA_RADII = 1, 2  # Both did better than 0.25 and 0.5, on other fields.
 
 
 def seeds(count):
@@ -65,10 +65,10 @@ def on_field(n, seed, structure):
     return np.asarray(jrto.simulate(autopilot_for(field, structure=structure), field.plant, EXPERIMENTS, key=seed).u)
 
 
-def cobyqa_on_field(n, seed, budget, radius=1.0):
+def cobyqa_on_field(n, seed, budget, radius):
     """The inputs of each experiment, and the best measured within the supply by then.
 
-    It sees the noisy cost alone. Its first trust region is the best of 0.25, 0.5, 1 and 2 on other fields.
+    It sees the noisy cost alone, and `radius` is that of its first trust region.
     """
     field, rng, tried, measured = problems.gas_lift(n, seed), np.random.default_rng(seed), [], []
 
@@ -111,8 +111,10 @@ def wells():
             if losses:
                 _print_losses(f"{n} wells, {structure}", np.array(losses))
         budget = max(EXPERIMENTS, 6 * n)
-        losses = [relative_losses(plants[seed], cobyqa_on_field(n, seed, budget)) for seed in seeds(FIELDS)]
-        _print_losses(f"{n} wells, COBYQA's best", np.array(losses))
+        for radius in _COBYQA_RADII:
+            count = FIELDS_FOR_WHOLE_GPS.get(n, 3)
+            losses = [relative_losses(plants[seed], cobyqa_on_field(n, seed, budget, radius)) for seed in seeds(count)]
+            _print_losses(f"{n} wells, COBYQA {radius}", np.array(losses))
 
 
 def _campaign(case, structure, seed, steps):
