@@ -278,6 +278,20 @@ def test_a_mixed_network_with_a_disturbance_a_vector_and_a_postprocess():
     assert autopilot.predict([2.5, 1, 0.5])[0][:2].sum() == pytest.approx(1)
 
 
+def test_a_unit_that_reads_its_own_output_does_not_explain_its_change_by_it():
+    def flowsheet(split):
+        separator = Submodel(lambda z: split * (z[0] + z[1]), ["made", "recycle"], "recycle", name="separator")
+        return Network(["u"], [Submodel(lambda z: 2 * z[0], "u", "made"), separator])
+
+    problem = jrto.Problem(flowsheet(0.5), lambda x, y: x[0] ** 2 - y[1], lower=[0], upper=[3])
+    autopilot, rng = jrto.Autopilot(problem, structure="B", **SETTINGS), np.random.default_rng(0)
+    assert np.isfinite(autopilot.lengthscales[1]).tolist() == [False, True, False]
+    plant = lambda split: lambda u: 2 * u[0] * np.array([1, split / (1 - split)])
+    steer(autopilot, plant(0.6), 10, rng, 0.01)
+    advices = steer(autopilot, plant(0.5), 12, rng, 0.01)
+    assert advices[2].changed == ("separator",) and advices[-1].u[0] == pytest.approx(1, abs=0.15)
+
+
 def one_unit():
     network = Network(["u", "v"], [Submodel(lambda z: (z[0] - 1) ** 2 + z[1] ** 2, ["v", "u"], "y")])
     return jrto.Problem(network, lambda x, y: y[0], lower=[-2, -2], upper=[2, 2])

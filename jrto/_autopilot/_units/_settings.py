@@ -26,10 +26,12 @@ _LEAST_SAMPLED_ENTRIES = 2  # The ranges need more samples than a curve in one i
 
 def unit_structures(structure: object, problem: Problem) -> tuple[str, ...] | None:
     """A letter for each submodel of a traced problem, or None if that is the same as "I"."""
-    if isinstance(structure, str) and structure == "D":
+    if isinstance(structure, str) and structure not in ("I", "A", "B"):
+        cause = f"unknown structure {structure!r}"
+        if structure == "D":
+            cause = "an autopilot learns the errors of the outputs, so its structure cannot be 'D'"
         raise ValueError(
-            "an autopilot learns the errors of the outputs, so its structure cannot be 'D': "
-            "expected 'I', 'A', 'B', or a tuple of 'A' and 'B', one per submodel"
+            f"{cause}: expected 'I', 'A', 'B', or a tuple of 'A' and 'B', one per submodel"
         )
     checked = checked_structure(structure)
     if checked == "I":
@@ -45,9 +47,15 @@ def unit_structures(structure: object, problem: Problem) -> tuple[str, ...] | No
 
 def gp_inputs_for(layout: Layout, letters: tuple[str, ...]) -> GpInputs:
     every_entry = tuple(range(layout.x_size))
+
+    def own_inputs(unit: int) -> tuple[int, ...]:
+        # A unit's other inputs fix any output that it reads back. As a GP's input, that output
+        # would explain every change of the unit by itself.
+        outputs = [layout.x_size + output for output in layout.writes(unit)]
+        return tuple(read for read in dict.fromkeys(layout.reads[unit]) if read not in outputs)
+
     by_unit = [
-        every_entry if letter == "A" else tuple(dict.fromkeys(reads))
-        for letter, reads in zip(letters, layout.reads, strict=True)
+        every_entry if letter == "A" else own_inputs(unit) for unit, letter in enumerate(letters)
     ]
     return GpInputs(tuple(by_unit[unit] for unit in layout.unit_of))
 
