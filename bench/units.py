@@ -184,8 +184,8 @@ class _Changing(eqx.Module):
 
 def change(n=20, settled=15):
     """Well 1 loses 30 to 50 % of its oil, or gains 40 to 80 %."""
-    needed, others_kept = [], []
-    for seed in seeds(FIELDS):
+    needed, for_good, others_kept = [], [], []
+    for seed in seeds(2 * FIELDS)[FIELDS:]:  # The aim after a change was chosen on the first fields.
         field, rng = problems.gas_lift(n, seed), np.random.default_rng(seed)
         factor = rng.uniform(0.5, 0.7) if seed % 2 else rng.uniform(1.4, 1.8)
         changed = eqx.tree_at(lambda plant: plant.wells, field.plant, field.plant.wells.at[0, 0].multiply(factor))
@@ -195,8 +195,10 @@ def change(n=20, settled=15):
         # Won back: within the acceptable loss, or a fifth of what the change cost.
         is_won_back = losses <= max(field.autopilot["acceptable_loss"], losses[0] / 5)
         needed.append(int(np.argmax(is_won_back)) if is_won_back.any() else 99)
+        for_good.append(int(np.flatnonzero(np.append(True, ~is_won_back))[-1]))
         others_kept.append(int(np.sum(campaign._state.known.accepted[1:] >= settled + 9)))
     print(f"Experiments after the change, before the loss is won back: {sorted(needed)}")
+    print(f"And before it stays so: {sorted(for_good)}")
     print(f"Of the other {n - 1} wells, at least {min(others_kept)} kept all their data")
 
 

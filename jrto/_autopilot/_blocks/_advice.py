@@ -249,7 +249,9 @@ class Advice(eqx.Module):
         sentences = [_WORDS[Reason(int(self._reason))]]
         for finding, words in _FINDINGS.items():
             if names := self._submodels_with(finding):
-                sentences.append(words.format(names=" and ".join(map(repr, names))))
+                is_whole_plant = finding == Finding.CHANGED and names == self._names.submodels
+                listed = "the plant" if is_whole_plant else " and ".join(map(repr, names))
+                sentences.append(words.format(names=listed))
         return " ".join(sentences)
 
     @property

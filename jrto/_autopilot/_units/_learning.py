@@ -39,6 +39,8 @@ from ._readings import estimated_signals, mismatch_variances, unit_mismatch
 
 _SLOTS_PER_INPUT = 24  # Of a GP. Clusters along one input soon overlap, and more only cost time.
 _NEWS_FOR = 6  # For so many experiments, the advice says that a unit has changed.
+# Meanwhile it aims at this share of the acceptable loss, most of which the other units have used.
+_AIM_AFTER_CHANGE = 0.5
 
 # The logarithms of the odds of guilt from which a unit is checked further, and from which it is
 # called inconsistent.
@@ -161,7 +163,12 @@ class UnitLearning(Learning):
         """No validation can mend a unit that is inconsistent."""
         is_hopeless = self._is_inconsistent(state).any() & ~self._is_early(state, _MOST_CHECKED)
         policy = super()._policy(state)
-        return policy._replace(validates=policy.validates & ~is_hopeless, moves_many=True)
+        is_relearning = jnp.any(state.units.since_change < _NEWS_FOR)
+        return policy._replace(
+            acceptable_loss=policy.acceptable_loss * jnp.where(is_relearning, _AIM_AFTER_CHANGE, 1),
+            validates=policy.validates & ~is_hopeless,
+            moves_many=True,
+        )
 
     def _corrected_model(
         self, state: LearningState, disturbances: Disturbances, time: Scalar
