@@ -8,6 +8,7 @@ fails leaves the history as it was, and one that returns is never lost.
 """
 
 import abc
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
@@ -20,11 +21,13 @@ from jrto._problem._types import Disturbances, Inputs
 from jrto.kernels._arguments import as_vector, checked_sizes, on_device
 from jrto.kernels._types import Numbers
 
+from ._appraisal import appraisal_detail
 from ._blocks._advice import Advice
 from ._blocks._converter import convert, failure
 from ._blocks._core import Core, Experiment
 from ._blocks._trips import Trips
 from ._feed import SampleFeed
+from ._journal._events import advice_detail
 from ._journal._history import (
     History,
     Step,
@@ -48,18 +51,6 @@ from ._operation import last_run, trips_in
 if TYPE_CHECKING:
     import pandas
 
-# What the journal keeps of an advice, in this order.
-_ADVICE_FIELDS = (
-    "kind",
-    "reason",
-    "u",
-    "disturbances",
-    "cost",
-    "cost_std",
-    "constraints",
-    "constraints_std",
-    "saving",
-)
 _NOISE_SAMPLES = 40  # From so many raw samples, a move of the inputs is told from their noise.
 
 
@@ -88,6 +79,7 @@ class AutopilotBase(SampleFeed):
         self._settling_time = checked_sizes(settling_time, "settling_time", (), x.dtype)
         self._history = History()
         self._last_fed_when_told = -np.inf  # The time of the last raw sample at that moment.
+        self._set_points: np.ndarray | None = None  # As a live link has just read them.
         self._store: Store | None = None
         if journal is not None:
             self._open(journal)
@@ -109,22 +101,8 @@ class AutopilotBase(SampleFeed):
                 ones.
             time: The present time; by default that of the last experiment.
         """
-        state = self._state
-        if disturbances is None:
-            disturbances = self._disturbances()
-        disturbances = self._vector(disturbances, "disturbances", self._problem.disturbances.size)
-        hours, _ = self._time(time)
-        advice = call(
-            self._core,
-            "decide",
-            state,
-            disturbances,
-            self._array(hours),
-            self._applied(),
-            self._trips(),
-        )
-        advice = jax.device_get(advice)
-        record = {field: getattr(advice, field) for field in _ADVICE_FIELDS}
+        advice = self._decided(disturbances, time)
+        record = advice_detail(advice)
         if self._store is not None and self._store.is_new("advice", record):
             self._commit(self._history, advice=record)
         self._note_advice(advice)
@@ -272,18 +250,20 @@ class AutopilotBase(SampleFeed):
         return records | settings_records(core, other_settings, store.latest)
 
     def _amend(self, settings: Mapping[str, object]) -> None:
-        """Puts these in place of the autopilot's own, before the campaign begins."""
+        """Puts these in place of the autopilot's own."""
         for name, value in settings.items():
             if not hasattr(self, f"_{name}"):
                 raise ValueError(f"a {type(self).__name__} has no setting {name!r}")
             setattr(self, f"_{name}", value)
         if settings:
-            self._core = self._build(self._problem)
+            core = self._build(self._problem)
+            self._adopt(self._problem, core, self._history.steps, is_update=False)
 
     def _commit(self, history: History, **records: Detail) -> None:
         """Commits the history and the records to the journal, and then makes it the present one."""
         if self._store is not None:
-            self._store.save(history.steps, history.n_saved, **records)
+            appraise = functools.partial(appraisal_detail, self._core)
+            self._store.save(history.steps, history.n_saved, appraise, **records)
         is_saved = history.n_saved == len(history.steps)
         self._history = history if is_saved else history._replace(n_saved=len(history.steps))
 
@@ -305,6 +285,16 @@ class AutopilotBase(SampleFeed):
         self._catch_up()
         return present_state(self._core, self._history)
 
+    def _decided(self, disturbances: Numbers | None = None, time: Times | None = None) -> Advice:
+        """The advice, of which neither the journal nor `feed` is told."""
+        state = self._state
+        if disturbances is None:
+            disturbances = self._disturbances()
+        disturbances = self._vector(disturbances, "disturbances", self._problem.disturbances.size)
+        hours, _ = self._time(time)
+        conditions = disturbances, self._array(hours), self._applied(), self._trips()
+        return jax.device_get(call(self._core, "decide", state, *conditions))
+
     def _last_experiment(self) -> Experiment | None:
         for step in reversed(self._history.steps):
             if step.experiment and step.status != "excluded":
@@ -316,6 +306,8 @@ class AutopilotBase(SampleFeed):
         core = self._core
         if core.max_move is None:
             return core.problem.lower  # It does not matter.
+        if self._set_points is not None:
+            return on_device(self._array(self._set_points))
         steps = self._history.steps
         samples = self._latest_inputs()
         if not len(samples) and all(step.is_failure or not step.experiment for step in steps):
@@ -376,7 +368,7 @@ class AutopilotBase(SampleFeed):
     # Checks and conversions.
 
     def _is_modelled(self, x: Numbers) -> bool:
-        return bool(call(self._core, "is_modelled", self._array(x)))
+        return bool(np.isfinite(call(self._core, "modelled", self._array(x))).all())
 
     def _array(self, value: Numbers) -> np.ndarray:
         """In the problem's precision, so that every call finds the same compiled program."""

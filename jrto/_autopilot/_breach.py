@@ -8,13 +8,7 @@ full size.
 
 import numpy as np
 
-from jrto._measuring._measurement import value_and_jacobian
-from jrto._problem._problem import Problem, criteria, replaced
-from jrto._problem._types import Outputs, Point
-from jrto.kernels._arguments import on_device
-from jrto.kernels._compiling import compiled
-from jrto.kernels._types import Vector
-
+from ._appraisal import measured_criteria
 from ._blocks._core import Core
 from ._blocks._learning import Learning
 from ._signals._detector import Detection
@@ -32,13 +26,13 @@ def broken_limit(core: Core, detection: Detection, rows_ago: int = 0) -> str | N
     window = _window(detection, rows_ago)
     if not isinstance(core, Learning) or not np.any(np.asarray(core.hard)) or window.start < 0:
         return None
-    mean, variance = (np.asarray(part, core.scale.dtype) for part in detection.summary(window))
-    x, y = map(on_device, np.split(mean, [detection.x_size]))
-    y_variance = np.nan_to_num(variance[detection.x_size :])
-    values, variances = map(np.asarray, _constraints(core.problem, x, y, y_variance))
+    mean, variance = detection.summary(window)
+    x, y = np.split(mean, [detection.x_size])
+    criteria, deviations = measured_criteria(core, x, y, variance[detection.x_size :])
+    values, deviations = criteria[1:], deviations[1:]
     # One that reads no output is broken by the set-points, which measuring cannot mend.
-    is_watched = np.asarray(core.hard) & (variances > 0)
-    is_broken = is_watched & (values > _CLEAR_BREACH * np.sqrt(variances))
+    is_watched = np.asarray(core.hard) & (deviations > 0)
+    is_broken = is_watched & (values > _CLEAR_BREACH * deviations)
     return core.problem.names.constraints[np.argmax(is_broken)] if is_broken.any() else None
 
 
@@ -62,15 +56,3 @@ def _window(detection: Detection, rows_ago: int) -> Period:
     rows = min(max([_WINDOW_ROWS, *(2 * interval for interval in intervals)]), _FEWEST_ROWS // 2)
     stop = len(detection.times) - rows_ago
     return Period(stop - rows, stop, onset=stop - rows, time_constant=0.0, arrival=None, lead_in=0)
-
-
-@compiled
-def _constraints(
-    problem: Problem, x: Point, y: Outputs, variance: Outputs
-) -> tuple[Vector, Vector]:
-    """The constraints at these measurements, and their variances."""
-    n_inputs = problem.lower.size
-    disturbed = replaced(problem, disturbances=x[n_inputs:], backoff=None)
-    values, slopes = value_and_jacobian(lambda y: criteria(disturbed, x[:n_inputs], y), y)
-    rows = slice(1, 1 + len(problem.names.constraints))
-    return values[rows], slopes[rows] ** 2 @ variance

@@ -34,6 +34,8 @@ _SETTLINGS_KEPT = 15  # The latest, since a plant's dynamics change with its ope
 _VISIBLE_MOVE = 2  # In noise bands of the input. The samples show a larger move at once.
 _REPEAT_TOLERANCE = 1e-6  # Advice is rounded to the problem's precision, which may be float32.
 NOT_OPERATING = "far outside the bounds, or where the model has no value"
+BROKEN_LIMIT = "The hard limit"  # How the sentence on a broken one begins.
+_NO_SAMPLES = "No samples have been fed yet."
 _BREACH_NOTE = "past a hard limit, with no steady period"
 _ROWS_PER_LOOK = 8  # `waiting_for` runs the detector no more often, since that is dear.
 _EXPORT_ROWS = 100  # A block of so many new rows revises an experiment even after advice on it.
@@ -60,7 +62,7 @@ class SampleFeed(abc.ABC):
         self._cut: Cut | None = None
         self._target: BySignal | None = None
         self._x_band: BySignal | None = None
-        self._waiting_for: Callable[[], str | None] = lambda: "No samples have been fed yet."
+        self._waiting_for: Callable[[], str | None] = lambda: _NO_SAMPLES
 
     @abc.abstractmethod
     def _commit(self, history: History, **records: Detail) -> None: ...
@@ -103,9 +105,12 @@ class SampleFeed(abc.ABC):
             return "The last samples were ignored, since they are no later than earlier ones."
         if self._buffer.new_rows >= (1 if self._x_band is None else _ROWS_PER_LOOK):
             self._detect(Haste())
-        outputs = zip(self._problem.names.outputs, self._freshness, strict=False)
-        sentences = [f"{name} is frozen, or has stopped." for name, one in outputs if one.is_silent]
+        sentences = [f"{name} is frozen, or has stopped." for name in self._silent_outputs()]
         return " ".join(filter(None, [*sentences, self._waiting_for()])) or None
+
+    def _silent_outputs(self) -> list[str]:
+        outputs = zip(self._problem.names.outputs, self._freshness, strict=False)
+        return [name for name, freshness in outputs if freshness.is_silent]
 
     def _feed_and_detect(
         self, time: Times, x: Numbers, y: Numbers, *, partial: bool, is_export: bool = False
@@ -152,7 +157,23 @@ class SampleFeed(abc.ABC):
             self._target = np.asarray(advice.u)
         elif not is_cut_already:
             is_repeat = np.allclose(advice.u, last.x[:n_inputs], rtol=_REPEAT_TOLERANCE, atol=0)
-            self._cut = Cut(self._buffer.last_time, is_move=not is_repeat)
+            self._cut_period(is_move=not is_repeat)
+
+    def _cut_period(self, is_move: bool) -> float:
+        """Makes the next experiment begin after the last sample, whose time it returns."""
+        self._cut = Cut(self._buffer.last_time, is_move)
+        return self._cut.time
+
+    def _take_what_is_ready(self) -> None:
+        """Runs the detector before it is due."""
+        if self._buffer.new_rows:
+            self._detect(Haste())
+
+    def _end_samples(self) -> None:
+        """Lets no steady period go on into the next samples."""
+        self._take_what_is_ready()
+        self._buffer = Buffer()
+        self._waiting_for = lambda: _NO_SAMPLES
 
     @property
     def _is_advising(self) -> bool:
@@ -253,7 +274,7 @@ class SampleFeed(abc.ABC):
     def _why_waiting(self, detection: Detection, wait: Wait | None) -> str | None:
         sentence = self._why_no_experiment(detection, wait)
         if sentence and (limit := broken_limit(self._core, detection)):
-            return f"The hard limit {limit} is broken. {sentence}"
+            return f"{BROKEN_LIMIT} {limit} is broken. {sentence}"
         return sentence
 
     def _why_no_experiment(self, detection: Detection, wait: Wait | None) -> str | None:

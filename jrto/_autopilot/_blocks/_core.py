@@ -160,8 +160,9 @@ class Core(eqx.Module, Generic[CoreState]):
     def blank_advice(self) -> Advice:
         return blank_advice(self.problem)
 
-    def is_modelled(self, x: Point) -> Flag:
-        return jnp.isfinite(self.problem.model(x)).all()
+    def modelled(self, x: Point) -> Outputs:
+        """The outputs of the uncorrected model."""
+        return jnp.asarray(self.problem.model(x))
 
     def settings(self) -> dict[str, object]:
         """For the journal, by name."""

@@ -13,20 +13,36 @@ Any other kind is a *record*, such as the settings or an advice, of which the la
 """
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jrto._autopilot._blocks._advice import Advice
 from jrto._autopilot._blocks._core import Experiment, MonitorVerdict
 
 from ._history import Step, Verdict
 from ._json import Detail
 
 Entry: TypeAlias = tuple[str, Detail]  # The kind and the detail of an event that is to be written.
+# Gives what else is to be kept with an experiment, for readers who do not have the problem.
+Appraise: TypeAlias = Callable[[Experiment], Detail]
 
 STEP_KINDS = "experiment", "expire", "restart", "emergency"
 _PLAIN_FIELDS = "start", "dated", "status", "note"  # Those of a step that JSON holds as they are.
+# What is kept of an advice, in this order.
+_ADVICE_FIELDS = (
+    "kind",
+    "reason",
+    "u",
+    "disturbances",
+    "cost",
+    "cost_std",
+    "constraints",
+    "constraints_std",
+    "saving",
+    "saving_std",
+)
 
 
 class Event(NamedTuple):
@@ -47,13 +63,15 @@ class Change(NamedTuple):
     new: Step
 
 
-def entries_for(changes: Sequence[Change], new_steps: Iterable[Step]) -> list[Entry]:
+def entries_for(
+    changes: Sequence[Change], new_steps: Iterable[Step], appraise: Appraise | None
+) -> list[Entry]:
     """The events that tell of these changes and new steps."""
     entries: list[Entry] = []
     statuses, verdicts, causes = {}, {}, []
     for number, old, new in changes:
         if new.experiment is not old.experiment:
-            entries.append(("revision", {"experiment": number} | _detail_of(new)))
+            entries.append(("revision", {"experiment": number} | _detail_of(new, appraise)))
         elif new.verdict != old.verdict:
             verdicts[str(number)] = verdict_detail(new.verdict)
         if new.note != old.note:
@@ -69,7 +87,7 @@ def entries_for(changes: Sequence[Change], new_steps: Iterable[Step]) -> list[En
     if verdicts or causes:
         cause = "; ".join(causes) or "format 1 did not keep them"
         entries.append(("verdicts", {"cause": cause, "verdicts": verdicts}))
-    return entries + [(step.kind, _detail_of(step)) for step in new_steps]
+    return entries + [(step.kind, _detail_of(step, appraise)) for step in new_steps]
 
 
 def steps_from(events: Iterable[Event]) -> tuple[Step, ...]:
@@ -85,6 +103,10 @@ def steps_from(events: Iterable[Event]) -> tuple[Step, ...]:
             _apply(event, experiments)
     latest = iter(experiments)
     return tuple(next(latest) if step.kind == "experiment" else step for step in steps)
+
+
+def advice_detail(advice: Advice) -> Detail:
+    return {field: getattr(advice, field) for field in _ADVICE_FIELDS}
 
 
 def verdict_detail(verdict: Verdict | None) -> Detail:
@@ -114,12 +136,14 @@ def _apply(event: Event, experiments: list[Step]) -> None:
                 experiments[number] = replace(step, awaits_review=number in unreviewed)
 
 
-def _detail_of(step: Step) -> Detail:
+def _detail_of(step: Step, appraise: Appraise | None) -> Detail:
     if step.experiment is None:
         return {}
     plain = {field: getattr(step, field) for field in _PLAIN_FIELDS}
     if step.settling is not None:
         plain["settling"] = step.settling
+    if appraise is not None and not step.is_failure:
+        plain |= appraise(step.experiment)
     return step.experiment._asdict() | plain | verdict_detail(step.verdict)
 
 

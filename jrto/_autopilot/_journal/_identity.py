@@ -64,6 +64,9 @@ def problem_record(
         if same_model and _agree(stored["criteria"], values):
             return stored
     return record | {
+        "cost": problem.names.cost,
+        "constraints": list(problem.names.constraints),
+        "units": dict(problem.names.units),
         "points": points.tolist(),
         "model": outputs.tolist(),
         "criteria": values.tolist(),

@@ -19,7 +19,7 @@ from jrto._version import __version__
 from . import _table as table
 from ._claim import Claim
 from ._connections import beside, connect, is_on_network, reading, tidy
-from ._events import Change, Entry, Event, entries_for, steps_from
+from ._events import Appraise, Change, Entry, Event, entries_for, steps_from
 from ._format_1 import migration_detail
 from ._history import Step
 from ._json import Detail, encoded
@@ -85,7 +85,14 @@ class Store:
         """Whether the detail differs from that of the last record of its kind."""
         return encoded(detail) != encoded(self.latest.get(kind))
 
-    def save(self, steps: tuple[Step, ...], n_unchanged: int = 0, /, **records: Detail) -> None:
+    def save(
+        self,
+        steps: tuple[Step, ...],
+        n_unchanged: int = 0,
+        appraise: Appraise | None = None,
+        /,
+        **records: Detail,
+    ) -> None:
         """Appends an event for each record, and for what is new in the steps: all or nothing.
 
         The first `n_unchanged` steps are known to be as last saved, and are not looked at.
@@ -98,7 +105,7 @@ class Store:
             if steps[position] is not self.steps[position]
         ]
         new_steps = steps[len(self.steps) :]
-        entries = [*self._migration, *records.items(), *entries_for(changes, new_steps)]
+        entries = [*self._migration, *records.items(), *entries_for(changes, new_steps, appraise)]
         if entries:
             rows = self._as_rows(entries)
             with self.explained_errors():

@@ -16,6 +16,8 @@ _CHANGES_KEPT = 12  # So many tell how a sensor usually behaves.
 _FEWEST_CHANGES = 6
 _OVERDUE_FACTOR = 5  # Times the longest wait among them,
 _FEWEST_OVERDUE_ROWS = 24  # and at least so many rows.
+_LATE_FACTOR = 4  # A sensor that never waits more than a few rows is late after so many waits.
+_BRIEF_WAIT = 16  # Rows. Steady periods are longer, so moves alone never change a signal so often.
 _LEAST_REVERSALS = 0.3  # Noise reverses over half of the time, and a transient never.
 _VANISHING_STEP = 1e-4  # Of the noise, which hardly ever makes so small a one.
 _SMALL_STEP = 0.5  # Of the usual one. A historian's dead band lets no such step through.
@@ -61,6 +63,15 @@ class Freshness:
         if self.rows.size < 2:
             return False
         return self.n_rows - self.last_reading > _patience(self.rows)
+
+    @property
+    def is_late(self) -> bool:
+        """Whether noise has changed it every few rows, and now has not. This shows much sooner."""
+        if self.rows.size <= _FEWEST_CHANGES:
+            return False
+        longest_wait = int(np.diff(self.rows).max())
+        has_paused = self.n_rows - self.rows[-1] > _LATE_FACTOR * longest_wait
+        return bool(has_paused and longest_wait <= _BRIEF_WAIT and self._must_change(self.values))
 
     def _must_change(self, values: Series) -> bool:
         steps = np.diff(values)

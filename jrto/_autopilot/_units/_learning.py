@@ -84,8 +84,8 @@ class UnitLearning(Learning):
         derived = "graph", "gp_inputs", "signal_ranges"
         return {name: value for name, value in super().settings().items() if name not in derived}
 
-    def is_modelled(self, x: Point) -> Flag:
-        return jnp.isfinite(self.graph.whole_model(self.problem.model, x)).all()
+    def modelled(self, x: Point) -> Outputs:
+        return self.graph.whole_model(self.problem.model, x)
 
     def blank(self) -> LearningState:
         x = point(self.problem, self.start)
