@@ -17,6 +17,8 @@ nav:
   - rules.md
   - logs.md
   - steady.md
+  - live.md
+  - report.md
   - journal.md
   - troubleshooting.md
   - performance.md

@@ -8,6 +8,7 @@ from ._autopilot._blocks._advice import Advice
 from ._autopilot._journal._journal import Journal
 from ._autopilot._simulate import Simulation, simulate
 from ._corrections._structures import correct, inconsistency
+from ._live._watch import watch
 from ._logs._log import Log, read_log
 from ._loop._method import Method
 from ._loop._result import Result
@@ -32,6 +33,7 @@ from ._problem._benchmark import Benchmark
 from ._problem._network import Network, Submodel
 from ._problem._optimum import Optimum, optimum
 from ._problem._problem import Problem
+from ._report._writing import write_report
 from ._run import run
 from ._studies._comparison import Comparison, compare
 from ._studies._structure_study import StructureComparison, StructureStudy
@@ -113,4 +115,6 @@ __all__ = [
     "sweep",
     "tune",
     "use_backend",
+    "watch",
+    "write_report",
 ]

@@ -45,14 +45,16 @@ LAYERS = (
     "jrto._autopilot",
     "jrto._logs",
     "jrto._plots",
+    "jrto._report",
+    "jrto._live",
     "jrto.problems",
     "jrto._cli",
 )
 # These gather the names of the layers above their own.
 ON_TOP = {
     "jrto.kernels.__init__": "jrto.kernels._gp",
-    "jrto.__init__": "jrto._plots",
-    "jrto._api": "jrto._plots",
+    "jrto.__init__": "jrto._live",
+    "jrto._api": "jrto._live",
     "jrto.__main__": "jrto._cli",
 }
 # What the pure layers have no use for: files, clocks and threads.

@@ -11,6 +11,8 @@ from jrto._autopilot._base import AutopilotBase
 from jrto._autopilot._feed import NOT_OPERATING
 from jrto._autopilot._signals._detector import Detection
 from jrto._problem._names import Names
+from jrto._report._page import write_page
+from jrto._report._writing import autopilot_facts
 
 from ._journal import print_experiments, table_records
 from ._loading import load_autopilot
@@ -66,36 +68,24 @@ def show_advice(
     journal: Path | None,
     as_json: bool,
     plot: Path | None,
+    report: Path | None,
 ) -> None:
-    columns = _parse_columns(options.columns)
     with load_autopilot(name) as autopilot:
         autopilot._amend(rules.settings())
-        log = jrto.read_log(
-            path,
-            autopilot.problem,
-            columns=columns,
-            date_order=options.date_order,
-            decimal=options.decimal,
-            timezone=options.timezone,
-            encoding=options.encoding,
-            sheet=options.sheet,
-            numeric_time=options.numeric_time,
-            ignore_columns=options.ignore_columns,
-            good_quality=options.good_quality,
-            sentinels=options.sentinels,
-            partial="lasting",
-        )
+        log = _read(path, autopilot.problem, options)
         if journal is not None:
             autopilot._open(journal)
             _check_and_record_zone(autopilot, log, options.timezone)
-        notes, disturbances = _feed(autopilot, log, plot)
+        notes, disturbances = _feed(autopilot, log, plot, report)
         advice = autopilot.ask(disturbances)
+        if report is not None:
+            write_page(autopilot_facts(autopilot, advice, log, notes), report)
         experiments = autopilot.experiments()
         names = autopilot.problem.names
 
     if as_json:
-        report = {field: getattr(advice, field) for field in _ADVICE_FIELDS}
-        report |= {
+        fields = {field: getattr(advice, field) for field in _ADVICE_FIELDS}
+        fields |= {
             "input_names": names.inputs,
             "constraint_names": names.constraints,
             "units": dict(names.units),
@@ -103,9 +93,15 @@ def show_advice(
             "notes": notes,
             "experiments": table_records(experiments),
         }
-        print_json(report)
+        print_json(fields)
     else:
         _print_advice(advice, names, notes, experiments)
+
+
+def _read(path: Path, problem: jrto.Problem, options: LogOptions) -> jrto.Log:
+    arguments = options._asdict()
+    arguments["columns"] = _parse_columns(options.columns)
+    return jrto.read_log(path, problem, partial="lasting", **arguments)
 
 
 def _parse_columns(pairs: Sequence[str]) -> dict[str, str]:
@@ -160,7 +156,7 @@ def _check_and_record_zone(autopilot: AutopilotBase, log: jrto.Log, zone: str | 
 
 
 def _feed(
-    autopilot: AutopilotBase, log: jrto.Log, plot: Path | None
+    autopilot: AutopilotBase, log: jrto.Log, plot: Path | None, report: Path | None
 ) -> tuple[list[str], np.ndarray | None]:
     """Returns the notes on the log, and the present disturbances if no experiment gives them."""
     n_rows = len(log.time)
@@ -169,6 +165,8 @@ def _feed(
     if plot is not None:
         jrto.plot_log(autopilot, log).savefig(plot, dpi=DETAILED_FIGURE_DPI)
     if detection is None or not detection.periods:
+        if report is not None:  # Or an earlier page would go on showing its advice.
+            write_page(autopilot_facts(autopilot, None, log, log.notes), report)
         raise ValueError(
             f"the log has no steady period in its {n_rows:,} usable rows. "
             f"{autopilot.waiting_for} --plot FILE shows the signals"

@@ -9,7 +9,22 @@ from typing import Annotated
 
 import typer
 
+from . import _live_commands
 from ._command import command
+from ._options import (
+    Backend,
+    Gradients,
+    JournalFile,
+    Json,
+    Name,
+    Noisy,
+    Plot,
+    Report,
+    Seed,
+    Steps,
+    Structure,
+    Verbose,
+)
 from ._rule_options import MaxMove, Resolution, RuleOptions, UnitStructure
 
 app = typer.Typer(
@@ -19,35 +34,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-Name = Annotated[
-    str,
-    typer.Argument(help="A benchmark (see `jrto list`), or file.py:object.", show_default=False),
-]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-Plot = Annotated[Path | None, typer.Option(help="Save a figure to this file.", metavar="FILE")]
-Structure = Annotated[
-    str | None,
-    typer.Option(
-        help="Where the model is corrected: D, I, A, B, or A and B by submodel, as in ABB. "
-        "By default I, or what your own method sets."
-    ),
-]
-Steps = Annotated[int, typer.Option(help="The most iterations.", min=0)]
-Gradients = Annotated[
-    str | None, typer.Option(help="exact, forward or central; by default exact where possible.")
-]
-Noisy = Annotated[
-    bool, typer.Option("--noisy", help="Simulate the noise that the benchmark states.")
-]
-Seed = Annotated[int, typer.Option(help="The seed of the simulated noise.", min=0, max=2**31 - 1)]
-Backend = Annotated[
-    str | None,
-    typer.Option(help="auto, native or xla; by default native wherever it is the quicker."),
-]
-Verbose = Annotated[
-    bool, typer.Option("--verbose", help="Say on standard error which back end runs, and why.")
-]
 
 _METHODS = "QNMA, KMFCaA, KMFCA, MFCA, MA, ISO, ConvexMA, ISOPE, TwoStep, ConstraintAdaptation"
 _OWN_METHOD = (
@@ -203,9 +189,7 @@ def advise(
         Path,
         typer.Argument(help="A historian's export, as text or a workbook.", show_default=False),
     ],
-    journal: Annotated[
-        Path | None, typer.Option(help="Keep the campaign in this file.", metavar="FILE")
-    ] = None,
+    journal: JournalFile = None,
     column: Annotated[
         list[str] | None,
         typer.Option(
@@ -245,9 +229,10 @@ def advise(
     plot: Plot = None,
     backend: Backend = None,
     verbose: Verbose = False,
+    report: Report = None,
 ) -> None:
     """Find the steady periods in a log, and advise where to move next."""
-    with command(plot, backend, verbose):
+    with command(plot, backend, verbose, report):
         from ._advise import LogOptions, show_advice
 
         options = LogOptions(
@@ -263,7 +248,9 @@ def advise(
             sentinels=sentinel or None,
         )
         rules = RuleOptions(max_move, resolution, structure)
-        show_advice(name, log, options, rules=rules, journal=journal, as_json=json, plot=plot)
+        show_advice(
+            name, log, options, rules=rules, journal=journal, as_json=json, plot=plot, report=report
+        )
 
 
 @app.command()
@@ -290,15 +277,23 @@ def journal(
         Path | None,
         typer.Option(help="Copy the journal to this file, even while in use.", metavar="FILE"),
     ] = None,
+    report: Report = None,
 ) -> None:
-    """List, export, back up or amend a journal."""
-    with command():
+    """List, export, back up or amend a journal, or show it as a page."""
+    with command(report=report):
         from ._journal import amend_journal, show_journal
 
         amended = amend_journal(
             file, exclude=exclude or [], include=include or [], note=note, accept_model=accept_model
         )
-        show_journal(amended, events=events, export=export, backup=backup, as_json=json)
+        show_journal(
+            amended, events=events, export=export, backup=backup, report=report, as_json=json
+        )
+
+
+app.command()(_live_commands.watch)
+app.command()(_live_commands.serve)
+app.command()(_live_commands.certificate)
 
 
 def main() -> None:

@@ -36,9 +36,12 @@ def _log_to_standard_error() -> None:
 
 @contextlib.contextmanager
 def command(
-    plot: Path | None = None, backend: str | None = None, verbose: bool = False
+    plot: Path | None = None,
+    backend: str | None = None,
+    verbose: bool = False,
+    report: Path | None = None,
 ) -> Iterator[None]:
-    """Ends with exit code 2 on a user's mistake. The plot's file is checked before any work."""
+    """Ends with exit code 2 on a user's mistake. Files to be written are checked first."""
     gc.set_threshold(*_GARBAGE_THRESHOLDS)
     from jrto import use_backend
 
@@ -49,12 +52,16 @@ def command(
         use_compilation_cache()
         if plot is not None:
             _check_plot_file(plot)
+        if report is not None:
+            from jrto._report._page import checked_page_path
+
+            checked_page_path(report)
         if verbose:
             _log_to_standard_error()
         with contextlib.nullcontext() if backend is None else use_backend(backend):
             yield
     except BrokenPipeError:
         raise  # The reader, such as `head`, has had enough. That is no mistake.
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OSError, ModuleNotFoundError) as error:
         print(plain(f"Error: {error}"), file=sys.stderr)
         raise typer.Exit(_EXIT_CODE_OF_MISTAKE) from None

@@ -35,14 +35,25 @@ def amend_journal(
 
 
 def show_journal(
-    journal: jrto.Journal, *, events: bool, export: Path | None, backup: Path | None, as_json: bool
+    journal: jrto.Journal,
+    *,
+    events: bool,
+    export: Path | None,
+    backup: Path | None,
+    report: Path | None,
+    as_json: bool,
 ) -> None:
+    written = []
     if backup is not None:
         journal.backup(backup)
-        if not as_json:
-            print_text(f"Wrote a backup to {backup}.")
-        if not (events or export or as_json):
-            return
+        written.append(f"Wrote a backup to {backup}.")
+    if report is not None:
+        jrto.write_report(journal, report)
+        written.append(f"Wrote the report to {report}.")
+    if written and not as_json:
+        print_text("\n".join(written))
+    if written and not (events or export or as_json):
+        return
     if export is not None:
         journal.export(export, events=events)
     table = journal.events() if events else journal.experiments()

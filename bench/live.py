@@ -1,0 +1,135 @@
+"""python -m bench.live [campaign] [soak [SAMPLES]]: `jrto watch` against a real OPC UA server on loopback.
+
+campaign  how soon `--write` brings a small plant near its optimum, at an interval of 0.05 s
+soak      the memory and the time per sample of the loop, over a million samples
+"""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import jrto
+
+NOISE, START, MOST_IMPURITY = np.array([0.1, 0.03]), np.array([2.0, 2.0]), 5
+SETTINGS = {"model_error": [10, 1], "acceptable_loss": 0.3, "small_step": 0.1, "start": START}
+NODES = {name: f"ns=2;s={name}" for name in ("u1", "u2", "cost", "impurity")}
+GOOD_COST = 7.2
+_REFERENCE = f"{__file__}:benchmark"
+
+
+def model(x):
+    return jnp.array([((x[0] - 8) ** 2 + (x[1] - 7) ** 2) / 2, 0.45 * x[0] + 0.4 * x[1]])
+
+
+def plant(x):
+    a, b = np.asarray(x)
+    return np.array(
+        [0.5 * (a - 8.5) ** 2 + 0.6 * (b - 6.5) ** 2 + np.sin(a / 3), 0.5 * a + 0.35 * b + 0.4 * np.sin(b / 3)]
+    )
+
+
+def problem(**changes):
+    arguments = {"lower": [0, 0], "upper": [10, 10], "output_names": ["cost", "impurity"]} | changes
+    return jrto.Problem(model, lambda x, y: y[0], constraints=lambda x, y: y[1:] - MOST_IMPURITY, **arguments)
+
+
+def benchmark():
+    return jrto.Benchmark(problem(), plant, START, noise=NOISE, autopilot=SETTINGS)
+
+
+def _jrto(*arguments, folder):
+    environment = os.environ | {"XDG_CONFIG_HOME": folder, "XDG_CACHE_HOME": folder}
+    command = [sys.executable, "-m", "jrto", *arguments]
+    return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def _served(folder, seed=0):
+    """The server's process, its address, and its certificate."""
+    server = _jrto("serve", _REFERENCE, "--port", "0", "--time-constant", "0", "--seed", str(seed), folder=folder)
+    url = re.search(r"opc\.tcp://[\d.:]+", server.stdout.readline())[0]
+    return server, url, str(Path(folder, "jrto", "simulated-plant.der"))
+
+
+def campaign(seeds=3):
+    """Each run is encrypted, and starts with nothing compiled."""
+    for seed in range(seeds):
+        with tempfile.TemporaryDirectory() as folder:
+            server, url, certificate = _served(folder, seed)
+            nodes = [f"--node={name}={node}" for name, node in NODES.items()]
+            flags = ["--interval=0.05", "--write", "--report=page.html", f"--trust={certificate}"]
+            started, moves = time.perf_counter(), []
+            watch = _jrto("watch", _REFERENCE, url, *nodes, *flags, folder=folder)
+            for line in watch.stdout:
+                if written := re.search(r"Wrote u1 = (\S+), u2 = (\S+)\.$", line):
+                    moves.append([time.perf_counter() - started, *plant(np.array(written.groups(), float))])
+                if "Stand by" in line:
+                    watch.send_signal(signal.SIGTERM)
+            server.terminate()
+            server.communicate()
+        seconds, costs, impurities = np.transpose(moves)
+        print(
+            f"Seed {seed}: under {GOOD_COST} after {seconds[np.argmax(costs < GOOD_COST)]:.0f} s, and stand-by at "
+            f"{costs[-1]:.2f} after {seconds[-1]:.0f} s and {len(moves)} moves; impurity up to {impurities.max():.3f}",
+            flush=True,
+        )
+
+
+def _megabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+
+
+def soak(samples=1_000_000):
+    """As fast as it goes, with writing, a journal and the page. It needs Linux.
+
+    The server shares the process, and makes a new scan for each read. The clock advances by a second for each sample,
+    since at this pace every pause of the computer would be an outage.
+    """
+    from asyncua.common.callback import CallbackType
+
+    from jrto._live import _sampler
+    from jrto._live._opcua._server import PlantServer
+
+    count, stop, last = 0, threading.Event(), time.process_time()
+    first_second = time.time() - 2 * samples
+    _sampler.Clock.__call__ = lambda _: first_second + count
+
+    async def before_read(event, _):
+        nonlocal count, last
+        if not event.is_external or len(event.request_params.NodesToRead) <= len(NODES):
+            return
+        await server.scan(1.0)
+        count += 1
+        if count % (samples // 10) == 0:
+            microseconds = 1e6 * (time.process_time() - last) / (samples // 10)
+            print(f"{count:9,} samples: {microseconds:.0f} µs of CPU time each, {_megabytes():.0f} MB", flush=True)
+            last = time.process_time()
+        if count >= samples:
+            stop.set()
+
+    with tempfile.TemporaryDirectory() as folder, PlantServer(benchmark(), scan=1e9, insecure=True) as server:
+        server._server.subscribe_server_callback(CallbackType.PreRead, before_read)
+        journal, page = Path(folder, "journal"), Path(folder, "page.html")
+        with jrto.Autopilot(problem(), noise=NOISE, journal=journal, **SETTINGS) as autopilot:
+            options = {"interval": 1e-6, "write": True, "report": page, "insecure": True}
+            advice = jrto.watch(autopilot, server.url, NODES, stop=stop, on_message=lambda _: None, **options)
+            print(
+                f"{advice.kind} at a cost of {plant(advice.u)[0]:.2f}, with {len(autopilot.experiments())} experiments"
+            )
+        print(f"The journal has {journal.stat().st_size / 1e6:.2f} MB, and the page {page.stat().st_size / 1e6:.2f} MB")
+
+
+if __name__ == "__main__":
+    parts = sys.argv[1:] or ["campaign", "soak"]
+    if "campaign" in parts:
+        campaign()
+    if "soak" in parts:
+        soak(*(int(part) for part in parts if part.isdigit()))

@@ -1,0 +1,385 @@
+"""The live loop against a real server: what it writes, and above all what it does not."""
+
+import itertools
+import time
+
+import numpy as np
+import pytest
+from asyncua import ua
+from live_rig import HEARTBEAT_NODE, PERMIT_NODE, Rig, Watch, autopilot, steady_clock  # noqa: F401
+
+import jrto
+from bench.live import GOOD_COST, NODES, NOISE, START, plant, problem
+from jrto._autopilot._blocks._core import Experiment
+from jrto._live import _mover
+from jrto._live._opcua import _client
+from jrto._live._opcua._node_ids import resolved
+from jrto._live._opcua._server import HEARTBEAT, PERMIT, node_of
+from jrto._live._set_points import broken_rule, planned
+
+Type = ua.VariantType
+LONG = 250  # Samples, in which a loop that was free to would have written again.
+
+
+@pytest.fixture
+def journal(tmp_path):
+    return tmp_path / "journal"
+
+
+def details(journal, kind):
+    events = jrto.Journal(journal).events()
+    return list(events.detail[events.kind == kind])
+
+
+def after_first_move(rig, action):
+    """Runs the action once the first write has been read back."""
+
+    def schedule():
+        rig.after_write, due = None, rig.samples + 1
+        rig.before_sample = lambda: action() if rig.samples == due else None
+
+    rig.after_write = schedule
+
+
+def test_it_steers_to_the_optimum_and_journals_each_write_first(journal, tmp_path):
+    with Rig(types={"u1": Type.Float}, time_constant=2.0) as rig:
+        recorded = []
+        rig.before_write = lambda: recorded.append(details(journal, "write")[-1]["set_points"])
+        with Watch(rig, autopilot(journal), report=tmp_path / "page.html") as watch:
+            watch.until("Stand by")
+            watch.for_samples(20)
+            assert 'http-equiv="refresh"' in (tmp_path / "page.html").read_text("utf-8")
+    assert plant(rig.u)[0] < GOOD_COST
+    rig.assert_safe()
+    np.testing.assert_allclose(recorded[: len(rig.visited) - 1], rig.visited[1:], rtol=1e-7)
+    assert {(name, value.VariantType) for name, value in rig.writes} == {("u1", Type.Float), ("u2", Type.Double)}
+    kinds = [kind for kind in jrto.Journal(journal).events().kind if kind in ("experiment", "revision", "write")]
+    assert ("write", "write") not in itertools.pairwise(kinds)
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "has stopped watching" in page and 'http-equiv="refresh"' not in page
+
+
+def test_without_write_the_server_sees_no_write_and_an_operator_can_follow_the_advice():
+    def follow(advice):
+        rig.set("u1", float(advice.u[0]))
+        rig.set("u2", float(advice.u[1]))
+
+    with Rig() as rig, Watch(rig, autopilot(), on_advice=follow) as watch:
+        watch.until("Stand by")
+    assert not rig.writes and plant(rig.u)[0] < GOOD_COST
+
+
+def test_integer_nodes_get_whole_advice_within_max_move(journal):
+    with Rig(types={"u1": Type.Int16, "u2": Type.UInt32}) as rig, Watch(rig, autopilot(journal, max_move=1)) as watch:
+        watch.until("Stand by")
+    assert watch.said("whole numbers") and all((advice.u == np.round(advice.u)).all() for advice in watch.advices)
+    assert {value.VariantType for _, value in rig.writes} == {Type.Int16, Type.UInt32}
+    assert np.abs(np.diff(rig.visited, axis=0)).max() == 1 and plant(rig.u)[0] < 8.6
+    rig.assert_safe()
+
+
+def test_a_plant_without_noise_may_keep_its_old_source_times(journal):
+    class Quiet(Rig):
+        async def _publish(self, name, value):
+            if value != self.get(name):
+                self.set(name, value)
+
+    with Quiet(noise=0.0) as rig, Watch(rig, autopilot(journal)) as watch:
+        watch.until("Stand by")
+    assert plant(rig.u)[0] < GOOD_COST and not watch.said("missing")
+
+
+def test_a_slow_analyser_is_heard_after_every_move(journal):
+    def hold_analyser():
+        rig.frozen = {"impurity"} if rig.samples % 40 else set()
+
+    with Rig() as rig:
+        rig.before_sample = hold_analyser
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until(lambda: plant(rig.u)[0] < GOOD_COST)
+    rig.assert_safe()
+
+
+def test_an_input_may_be_read_from_one_node_and_written_to_another(journal):
+    """The loop settles 0.08 above its set-point, which would be enough to break the limit."""
+    rng = np.random.default_rng(0)
+
+    def control():
+        rig.set("u1", rig.get("SP") + 0.08)
+        rig.set("PV", rig.get("u1") + rng.normal(0, 0.01))
+
+    nodes = NODES | {"u1": node_of("PV"), "u1.write": node_of("SP")}
+    with Rig(extra={"SP": 2.0, "PV": 2.08}) as rig:
+        rig.before_sample = control
+        with Watch(rig, autopilot(journal, max_move=1), nodes) as watch:
+            watch.until("Stand by")
+            watch.for_samples(LONG)
+    assert {name for name, _ in rig.writes} == {"SP", "u2"}
+    assert np.abs(np.diff([2.0, *(value.Value for name, value in rig.writes if name == "SP")])).max() <= 1 + 1e-9
+    assert plant(rig.u)[0] < GOOD_COST and plant(rig.u)[1] < 5.005
+
+
+def test_a_loop_that_does_not_follow_its_set_point_is_not_moved(journal):
+    nodes = NODES | {"u1.write": node_of("SP")}
+    with Rig(extra={"SP": 5.0}) as rig, Watch(rig, autopilot(journal), nodes) as watch:
+        watch.until("u1 was not at its set-point")
+        watch.for_samples(LONG)
+    assert not rig.writes
+
+
+@pytest.mark.parametrize(
+    ("name", "status"),
+    [("impurity", "BadSensorFailure"), ("cost", "UncertainLastUsableValue"), ("cost", "GoodLocalOverride")],
+)
+def test_nothing_is_written_on_bad_quality_and_none_of_it_is_learnt(journal, name, status):
+    def spoil():
+        rig.statuses[name] = status
+        rig._noise = NOISE * np.where(np.array(["cost", "impurity"]) == name, 1000, 1)
+
+    with Rig() as rig:
+        after_first_move(rig, spoil)
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until(f"Data are missing: {name}")
+            watch.for_samples(LONG)
+            assert len(rig.writes) == 2
+            rig._noise = NOISE
+            rig.before_sample = rig.statuses.clear
+            watch.until(lambda: len(rig.writes) > 2)
+    table = jrto.Journal(journal).experiments()
+    truth = np.array([plant(u) for u in table[["u1", "u2"]].to_numpy()])
+    assert table[name].isna().any() and np.nanmax(np.abs(table[["cost", "impurity"]] - truth) / NOISE) < 1
+
+
+def test_a_bad_set_point_or_a_suspended_server_stops_the_feed(journal):
+    with Rig() as rig:
+        rig.set("u2", 2.0, "UncertainSubstituteValue")
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("u2 has the status UncertainSubstituteValue")
+            state = rig._server.get_node(ua.ObjectIds.Server_ServerStatus_State)
+            rig._loop.post(state.write_value(ua.ServerState.Suspended, Type.Int32))
+            rig.set("u2", 2.0)
+            watch.for_samples(LONG)
+    assert not rig.writes and jrto.Journal(journal).experiments().empty
+
+
+@pytest.mark.parametrize("freezes_at", [0, 24, 60])
+def test_a_frozen_value_ends_the_moves(journal, freezes_at):
+    """One that is frozen from the first sample looks steady, until the first move fails to shift it."""
+    with Rig() as rig:
+        rig.before_sample = lambda: rig.samples > freezes_at and rig.frozen.add("impurity")
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("Data are missing: impurity")
+            watch.for_samples(LONG)
+            assert len(rig.writes) == (0 if freezes_at == 24 else 2)
+            rig.before_sample = rig.frozen.clear
+            watch.until(lambda: len(rig.writes) > 2)
+    rig.assert_safe()
+
+
+def test_max_age_finds_a_value_that_is_stale_from_the_start(journal):
+    with Rig() as rig:
+        rig.frozen.add("cost")
+        stamp = ua.DateTime(2020, 1, 1)
+        rig._loop.post(
+            rig._server.write_attribute_value(ua.NodeId("cost", 2), ua.DataValue(33.0, SourceTimestamp=stamp))
+        )
+        with Watch(rig, autopilot(journal), max_age=600) as watch:
+            watch.until("cost is older than max_age")
+            watch.for_samples(LONG)
+    assert not rig.writes
+
+
+def test_a_node_that_has_been_locked_holds_the_whole_move(journal):
+    with Rig() as rig:
+        after_first_move(rig, lambda: rig.lock("u2"))
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("refuses writes to u2")
+            watch.for_samples(50)
+            assert len(rig.writes) == 2
+            rig.lock("u2", False)
+            watch.until(lambda: len(rig.writes) > 2)
+
+
+def test_half_a_move_stops_all_moves_until_a_person_resumes(journal):
+    with Rig() as rig:
+        rig.before_write = lambda: rig.lock("u2")
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("Only part of the move")
+            rig.before_write = None
+            rig.lock("u2", False)
+            watch.for_samples(LONG)
+        assert watch.said("u2 (BadUserAccessDenied)") and rig.u[0] != 2 and rig.u[1] == 2
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.for_samples(LONG)
+        assert watch.said("Writing has stopped") and len(rig.writes) == 2
+        with Watch(rig, autopilot(journal), resume=True) as watch:
+            watch.until(lambda: len(rig.writes) > 2)
+
+
+@pytest.mark.parametrize(
+    ("kept", "stops"), [(lambda value: min(value, 2.1), True), (lambda value: round(value, 2), False)]
+)
+def test_set_points_are_read_back(journal, monkeypatch, kept, stops):
+    monkeypatch.setattr(_mover, "_READ_BACK_SECONDS", 0.3)
+    with Rig() as rig:
+        rig.after_write = lambda: rig.set("u1", kept(rig.get("u1")))
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until(lambda: rig.writes)
+            watch.for_samples(LONG)
+    assert watch.said("u1 did not read back") == stops == (len(rig.writes) == 2)
+
+
+def test_an_override_stops_the_moves_until_the_permit_is_cycled(journal):
+    with Rig() as rig:
+        after_first_move(rig, lambda: rig.set("u1", 1.5))
+        with Watch(rig, autopilot(journal), permit=PERMIT_NODE) as watch:
+            watch.until("u1 was overridden")
+            watch.for_samples(LONG)
+            assert len(rig.writes) == 2 and watch.autopilot._history.steps[-1].experiment.x[0] == 1.5
+            rig.set(PERMIT, False)
+            watch.for_samples(3)
+            rig.set(PERMIT, True)
+            watch.until(lambda: len(rig.writes) > 2)
+
+
+@pytest.mark.parametrize(("name", "value", "words"), [("u2", 2.5, "overridden"), (PERMIT, False, "permit is off")])
+def test_an_operator_who_steps_in_while_it_decides_is_heeded(journal, name, value, words):
+    with (
+        Rig() as rig,
+        Watch(rig, autopilot(journal), permit=PERMIT_NODE, on_advice=lambda _: rig.set(name, value)) as watch,
+    ):
+        watch.until(words)
+        watch.for_samples(20)
+    assert not rig.writes
+
+
+def test_the_permit_holds_the_moves_but_not_the_heartbeat(journal, monkeypatch):
+    monkeypatch.setattr(_mover, "_HEARTBEAT_SECONDS", 0)
+    with Rig(types={HEARTBEAT: Type.SByte}) as rig:
+        rig.set(PERMIT, False)
+        with Watch(rig, autopilot(journal, max_move=1), permit=PERMIT_NODE, heartbeat=HEARTBEAT_NODE) as watch:
+            watch.until("permit is off")
+            rig.set("u1", 0.5)  # No override, since the operators are in charge.
+            rig.set(PERMIT, True, "BadNoCommunication")
+            watch.for_samples(LONG)
+            assert not rig.moves
+            rig.set(PERMIT, True)
+            watch.until(lambda: rig.moves)
+    assert not watch.said("overridden") and rig.moves[0][1].Value <= 1.5
+    assert [value.Value for _, value in rig.writes[:102]] == [*range(1, 101), 1, 2]
+
+
+def test_no_period_spans_a_restart_of_the_server(journal):
+    with Rig() as rig:
+        watch = Watch(rig, autopilot(journal))
+        watch.until(lambda: rig.writes)
+        watch.for_samples(15)
+    with watch:
+        watch.until("connection is lost")
+        gap = watch.autopilot._buffer.last_time, watch.autopilot._cut.time
+        before = jrto.Journal(journal).experiments()
+        with Rig(start=rig.u, port=rig.port) as again:
+            watch.until(lambda: plant(again.u)[0] < GOOD_COST)
+    steps = watch.autopilot._history.steps
+    assert gap[0] == -np.inf and not any(step.start <= gap[1] < step.experiment.time for step in steps)
+    assert jrto.Journal(journal).experiments().head(len(before)).equals(before) and not watch.said("stopped")
+    again.assert_safe()
+
+
+def test_a_server_that_hangs_in_a_write_gets_that_write_only_once(journal, monkeypatch):
+    def hang():
+        rig.before_write = None
+        time.sleep(2.5)
+
+    with Rig() as rig:
+        rig.before_write = hang
+        monkeypatch.setattr(_client, "_TIMEOUT_SECONDS", 1.0)
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until(lambda: len(rig.writes) > 2)
+    assert watch.said("did not answer") and watch.said("had arrived") and rig.writes[0] != rig.writes[2]
+
+
+def test_a_namespace_is_followed_when_the_server_renumbers_it():
+    first, later = ["ua", "own", "plant", "lab"], ["ua", "own", "lab", "plant"]
+    assert resolved("ns=2;i=7", first, first) == resolved("nsu=plant;i=7", first, first) == ua.NodeId(7, 2)
+    assert resolved("ns=2;i=7", first, later) == resolved("nsu=plant;i=7", first, later) == ua.NodeId(7, 3)
+    assert resolved("ns=2;s=a;b", first, later) == ua.NodeId("a;b", 3)
+    assert resolved("ns=2;i=7", first, ["ua", "own", "lab"]) is None
+
+
+def test_a_float_is_rounded_into_its_bounds_and_a_long_move_is_not_written():
+    core = autopilot(changes={"upper": [0.1, 10]}, start=[0, 2], max_move=1)._core
+    experiment = Experiment(np.array([0.0, 2.0]), None, np.zeros(2), None, 0)
+    plan = planned(core, np.array([0.1, 3.5]), experiment, experiment.x, [np.dtype("f4")] * 2)
+    assert 0.1 - 1e-7 < plan.writes[0].item() <= 0.1
+    assert broken_rule(core, plan, experiment.x) == "u2 would move further than max_move"
+
+
+def test_a_server_that_comes_back_with_other_set_points_is_not_moved(journal):
+    with Rig() as rig:
+        watch = Watch(rig, autopilot(journal))
+        watch.until("Wrote")
+    with watch, Rig(start=START, port=rig.port) as watch.rig:
+        watch.until("overridden")
+        watch.for_samples(LONG)
+    assert not watch.rig.writes
+
+
+@pytest.mark.parametrize(
+    ("arrived", "words"), [([1, 1], "had arrived"), ([0, 0], "not sent again"), ([1, 0], "interrupted")]
+)
+def test_a_write_of_unknown_fate_is_settled_by_the_set_points(journal, arrived, words):
+    with autopilot(journal) as earlier:
+        earlier._commit(earlier._history, write={"number": 1, "before": START, "set_points": START + 1, "nodes": []})
+    with Rig(start=START + arrived) as rig, Watch(rig, autopilot(journal)) as watch:
+        samples_at_writes = []
+        rig.before_write = lambda: samples_at_writes.append(rig.samples)
+        watch.for_samples(60)
+    assert watch.said(words) and bool(rig.writes) == (words != "interrupted")
+    assert all(count >= 30 for count in samples_at_writes)
+
+
+def test_requests_are_split_for_a_server_with_limits_that_it_does_not_state(journal):
+    with Rig() as rig:
+        rig.most_nodes = 1
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("Wrote")
+    np.testing.assert_array_equal(rig.u, watch.advices[0].u)
+
+
+def test_the_simple_autopilot_can_steer_too(journal):
+    simple = jrto.SimpleAutopilot(problem(), noise=NOISE / 100, step=0.2, start=START, journal=journal, max_move=2)
+    with Rig(noise=NOISE / 100) as rig, Watch(rig, simple) as watch:
+        watch.until(lambda: plant(rig.u)[0] < 10)
+    assert np.abs(np.diff(rig.visited, axis=0)).max() <= 2 + 1e-9
+
+
+def test_every_unusable_node_is_named_at_the_start(journal):
+    extra = {"text": "high", "array": [1.0, 2.0], "flag": True}
+    nodes = {"u1": node_of("cost"), "u2": "i=85", "cost": node_of("text"), "impurity": node_of("array")}
+    nodes |= {"u2.write": node_of("u2"), "permit": node_of("gone"), "heartbeat": node_of("impurity")}
+    with Rig(extra=extra, types={"u2": Type.Byte}) as rig:
+        with autopilot(journal, {"lower": [0, -1]}) as pilot, pytest.raises(ValueError) as error:
+            jrto.watch(pilot, rig.url, nodes, write=True, insecure=True)
+        with pytest.raises(ValueError, match=r"cost: ns=2;s=flag is not numeric"):
+            jrto.watch(autopilot(), rig.url, NODES | {"cost": node_of("flag")}, insecure=True)
+        with pytest.raises(ValueError, match=r"u2 is set in whole numbers .* resolution is 0.5"):
+            jrto.watch(autopilot(resolution=0.5), rig.url, NODES, insecure=True)
+        numbered = autopilot()
+        numbered.tell(START, plant(START), time=3.0)
+        with pytest.raises(ValueError, match="plain numbers"):
+            jrto.watch(numbered, rig.url, NODES, insecure=True)
+        ahead = autopilot()
+        ahead.tell(START, plant(START), time="2200-01-01")
+        with pytest.raises(ValueError, match="later than this computer's clock"):
+            jrto.watch(ahead, rig.url, NODES, insecure=True)
+    assert str(error.value).splitlines()[1:] == [
+        "  u1: ns=2;s=cost is not writable, or not by this user",
+        "  u2: i=85 is not a variable, but a folder or another kind of node",
+        "  cost: ns=2;s=text is not numeric: its type is String",
+        "  impurity: ns=2;s=array is not numeric: it is an array",
+        "  u2.write: ns=2;s=u2 holds 0 to 255, but the input's bounds are -1 and 10",
+        "  the permit: ns=2;s=gone is missing from the server",
+        "  the heartbeat: ns=2;s=impurity is not writable, or not by this user",
+    ]
+    assert not rig.writes
