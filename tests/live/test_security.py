@@ -11,6 +11,7 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto import cert_gen
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.uaprocessor import UaProcessor
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from live_rig import Rig, autopilot, steady_clock  # noqa: F401
@@ -96,6 +97,21 @@ def test_a_server_that_does_not_trust_jrto_is_explained():
         Rig(insecure=False, setup=distrust) as rig,
         pytest.raises(ValueError, match=r"administrator trust .*client\.der"),
     ):
+        greeting(rig, trust=rig.certificate)
+
+
+def test_a_server_that_refuses_the_channel_with_a_fault_is_explained(monkeypatch):
+    """As node-opcua does, to a client that it does not trust."""
+    send = UaProcessor.send_response
+
+    def refuse(self, handle, header, response, kind=ua.MessageType.SecureMessage):
+        if kind == ua.MessageType.SecureOpen and self._connection.security_policy.peer_certificate:
+            response = ua.ServiceFault()
+            response.ResponseHeader.ServiceResult = ua.StatusCode(ua.StatusCodes.BadSecurityChecksFailed)
+        send(self, handle, header, response, kind)
+
+    monkeypatch.setattr(UaProcessor, "send_response", refuse)
+    with Rig(insecure=False) as rig, pytest.raises(OSError, match=r"administrator trust .*client\.der"):
         greeting(rig, trust=rig.certificate)
 
 

@@ -8,6 +8,7 @@ What this relies on in asyncua, and what it does in its place:
   and then send it. A new client is made for each connection.
 - It sends any number of nodes in one request, so the server's limits are applied here.
 - Its `read` and `write` raise only if the whole request fails. Each node has a status of its own.
+- If a server refuses a channel with a service fault, it drops the status and fails an assert.
 - A session lasts an hour by default, and a killed client would hold one of a PLC's few for so long.
 """
 
@@ -115,7 +116,7 @@ class OpcUaLink:
         security = await self._security.apply(client, endpoints)
         try:
             await client.connect(auto_reconnect=False)
-        except ConnectionError as error:
+        except (ConnectionError, AssertionError) as error:
             # It has just answered, and some servers hang up on a stranger without a word.
             remedy = self._security.remedy
             hint = f". It may not trust jrto's certificate. {remedy}" if remedy else ""
