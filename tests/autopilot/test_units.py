@@ -112,6 +112,13 @@ def test_a_well_that_draws_on_its_neighbour_is_named_and_bars_stand_by(seed, slo
     assert "'well 1'" in advices[-1].reason and "structure 'A'" in advices[-1].reason
 
 
+def test_an_inconsistent_unit_bars_stand_by_even_if_its_margins_leave_no_solution():
+    case = random_network("recycle", 119, 1.0)
+    autopilot = jrto.Autopilot(case.problem, structure="B", **case.settings)
+    advices = steer(autopilot, case.plant.outputs, 12, np.random.default_rng(119), case.settings["noise"])
+    assert advices[-1].inconsistent == ("unit 1",) and all(advice.kind != "stand by" for advice in advices)
+
+
 def test_a_dead_meter_is_reported_and_the_other_wells_are_still_learnt():
     field = problems.gas_lift(WELLS)
     autopilot, is_dead = autopilot_for(field), np.arange(WELLS) == 4

@@ -119,7 +119,8 @@ def _decide(
     is_far_experiment = needs_design(reason) & ~move.is_short & (reason != Reason.CROSS_CHECK)
     reason = first_status(
         (is_verdict & is_blind.any(), Reason.UNMEASURED),
-        (is_verdict & progress.is_inconsistent, Reason.UNEXPLAINED),
+        # Such a unit's wide margins may be why there is no solution.
+        (stands_by(reason) & progress.is_inconsistent, Reason.UNEXPLAINED),
         (is_short_of_aim & (reason == Reason.OPTIMAL), Reason.NEARLY_OPTIMAL),
         (is_far_experiment & policy.moves_many, Reason.EXPLORING),
         otherwise=reason,
