@@ -1,25 +1,17 @@
-"""Reads the nodes, and decides which of their values are measurements of the present.
-
-A value that does not change may keep an old source time, so age alone says nothing, unless the user
-knows better and gives `max_age`. Without that, a value is stale if it ought to have changed and has
-not: because its noise has stopped, or because a move should have shifted it.
-"""
+"""Reads the nodes, and decides which of their values are measurements of the present."""
 
 import time
 from typing import NamedTuple
 
 import numpy as np
 
-from jrto._autopilot._signals._freshness import Freshness
+from jrto._autopilot._base import AutopilotBase
 
 from ._link import Link, Reading
 from ._nodes import NodeMap
+from ._staleness import Staleness
 
 SECONDS_PER_HOUR = 3600
-# An output must respond to a move if the model expects it to change by more than both of these.
-# Less may hide in a dead band, or be the model's error.
-_RESPONSE_DEVIATIONS = 10
-_RESPONSE_SHARE = 0.05  # Of its value.
 
 
 class Sample(NamedTuple):
@@ -49,32 +41,33 @@ class Clock:
 
 
 class Sampler:
-    """`noise` is the stated one of each signal, or zero."""
+    """It keeps what it learns of the sensors in the autopilot's journal, if there is one."""
 
     def __init__(
-        self, link: Link, nodes: NodeMap, noise: np.ndarray, max_age: float | None
+        self, autopilot: AutopilotBase, link: Link, nodes: NodeMap, max_age: float | None
     ) -> None:
         self.clock = Clock()
-        self._link = link
-        self._nodes = nodes
-        self._noise = noise
-        self._max_age = max_age
+        self._autopilot, self._link, self._nodes, self._max_age = autopilot, link, nodes, max_age
         self._roles = {
             node: role for role, node in nodes.by_role().items() if node != nodes.heartbeat
         }
         # A set-point rests for as long as nobody moves it.
-        self._freshness = {
-            node: Freshness(deviation)
-            for node, deviation in zip(nodes.signals.values(), noise, strict=True)
-            if node not in nodes.set_points.values()
+        noise = {
+            name: deviation
+            for name, deviation in zip(nodes.signals, autopilot._stated_noise(), strict=True)
+            if nodes.signals[name] not in nodes.set_points.values()
         }
-        self._unmoved: dict[str, float] = {}  # The values before a move, of those yet to respond.
+        self._measured = {nodes.signals[name]: name for name in noise}
+        recorded = {} if autopilot._store is None else autopilot._store.latest
+        self._staleness = Staleness(noise, recorded.get("sensors", {}))
+        self._memory = self._staleness.memory
 
     def take(self) -> Sample:
         """The next of the regular samples."""
         readings = self._read()
-        for node, freshness in self._freshness.items():
-            freshness.without_frozen(np.array([readings[node].value]))
+        for node, name in self._measured.items():
+            self._staleness.follow(name, readings[node].value)
+        self._remember()
         return self._sample(readings)
 
     def look(self) -> Sample:
@@ -83,13 +76,17 @@ class Sampler:
 
     def expect_response(self, before: Sample, output_changes: np.ndarray) -> None:
         """After a move, which changes the model's outputs by so much."""
-        outputs = slice(len(before.signals) - len(output_changes), None)
-        values = before.signals[outputs]
-        least = np.fmax(_RESPONSE_DEVIATIONS * self._noise[outputs], _RESPONSE_SHARE * abs(values))
-        # A flow that has stopped, or a trace that cannot be detected, really stays at zero.
-        must_respond = (np.abs(output_changes) > least) & (values != 0)
-        nodes = list(self._nodes.signals.values())[outputs]
-        self._unmoved = {nodes[index]: values[index] for index in np.flatnonzero(must_respond)}
+        outputs = self._autopilot.problem.names.outputs
+        values = before.signals[-len(outputs) :]
+        for name, value, change in zip(outputs, values, output_changes, strict=True):
+            self._staleness.expect_response(name, value, change)
+        self._remember()
+
+    def _remember(self) -> None:
+        memory = self._staleness.memory
+        if memory != self._memory:
+            self._autopilot._commit(self._autopilot._history, sensors=memory)
+            self._memory = memory
 
     def _read(self) -> dict[str, Reading]:
         return dict(zip(self._roles, self._link.read(list(self._roles)), strict=True))
@@ -108,15 +105,10 @@ class Sampler:
         )
 
     def _fault(self, node: str, reading: Reading) -> str | None:
-        if reading.fault or node not in self._freshness:
+        if reading.fault or node not in self._measured:
             return reading.fault
         if reading.is_forced:
             return "is forced, and no measurement"
         if self._max_age is not None and not reading.age <= self._max_age:
             return "has no source time" if np.isnan(reading.age) else "is older than max_age"
-        if self._freshness[node].is_late:
-            return "is frozen"
-        if self._unmoved.get(node) == reading.value:
-            return "has not changed since the last move"
-        self._unmoved.pop(node, None)
-        return None
+        return self._staleness.fault(self._measured[node], reading.value)

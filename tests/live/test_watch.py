@@ -16,6 +16,7 @@ from jrto._live._opcua import _client
 from jrto._live._opcua._node_ids import resolved
 from jrto._live._opcua._server import HEARTBEAT, PERMIT, node_of
 from jrto._live._set_points import broken_rule, planned
+from jrto._live._staleness import Staleness
 
 Type = ua.VariantType
 LONG = 250  # Samples, in which a loop that was free to would have written again.
@@ -174,6 +175,38 @@ def test_a_frozen_value_ends_the_moves(journal, freezes_at):
             rig.before_sample = rig.frozen.clear
             watch.until(lambda: len(rig.writes) > 2)
     rig.assert_safe()
+
+
+@pytest.mark.parametrize("freezes", ["from the start", "while watched", "while away"])
+def test_a_restart_does_not_make_a_frozen_value_good(journal, freezes):
+    with Rig() as rig:
+        if freezes == "from the start":
+            rig.frozen.add("impurity")
+        if freezes == "while watched":
+            after_first_move(rig, lambda: rig.frozen.add("impurity"))
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("Wrote" if freezes == "while away" else "Data are missing: impurity")
+        rig.frozen.add("impurity")
+        n_writes, n_experiments = len(rig.writes), len(jrto.Journal(journal).experiments())
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("Data are missing: impurity")
+            watch.for_samples(LONG)
+            assert len(rig.writes) == n_writes
+            assert jrto.Journal(journal).experiments().impurity[n_experiments:].isna().all()
+            rig.before_sample = rig.frozen.clear
+            watch.until(lambda: len(rig.writes) > n_writes)
+    rig.assert_safe()
+
+
+def test_small_moves_add_up_to_a_response_that_is_missing():
+    staleness = Staleness({"temperature": 0.0}, {})
+    for moves in range(1, 5):
+        staleness.expect_response("temperature", 100.0, 2.0)
+        staleness = Staleness({"temperature": 0.0}, staleness.memory)
+        staleness.follow("temperature", 100.0)
+        assert bool(staleness.fault("temperature", 100.0)) == (2.0 * moves > 5)
+    staleness.follow("temperature", 100.1)
+    assert not staleness.fault("temperature", 100.0)
 
 
 def test_max_age_finds_a_value_that_is_stale_from_the_start(journal):

@@ -73,10 +73,15 @@ class Freshness:
         has_paused = self.n_rows - self.rows[-1] > _LATE_FACTOR * longest_wait
         return bool(has_paused and longest_wait <= _BRIEF_WAIT and self._must_change(self.values))
 
+    @property
+    def is_lively(self) -> bool:
+        """Whether noise changes it every few rows, so that it would be late if that stopped."""
+        if self.rows.size < _CHANGES_KEPT or np.diff(self.rows).max() > _BRIEF_WAIT:
+            return False
+        return _is_noisy(self.values) and self._must_change(self.values)
+
     def _must_change(self, values: Series) -> bool:
-        steps = np.diff(values)
-        is_noisy = np.mean(steps[1:] * steps[:-1] < 0) >= _LEAST_REVERSALS
-        sizes = np.abs(steps)
+        sizes = np.abs(np.diff(values))
         smallest = sizes.min()
         # Without a stated noise, a fine scale shows in a step that is small and does not recur.
         is_unique = np.sum(np.isclose(sizes, smallest, atol=0)) == 1
@@ -84,7 +89,12 @@ class Freshness:
         is_fine = smallest < self.noise or (is_unique and is_small)
         # A transient hides the noise. But one that has none dies away, and does not just stop.
         stops_abruptly = is_unique and 0 < _VANISHING_STEP * self.noise < smallest
-        return bool(((is_noisy and is_fine) or stops_abruptly) and values[-1] != 0)
+        return bool(((_is_noisy(values) and is_fine) or stops_abruptly) and values[-1] != 0)
+
+
+def _is_noisy(values: Series) -> bool:
+    steps = np.diff(values)
+    return bool(np.mean(steps[1:] * steps[:-1] < 0) >= _LEAST_REVERSALS)
 
 
 def _patience(rows: RowNumbers) -> int:

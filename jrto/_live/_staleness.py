@@ -1,0 +1,80 @@
+"""Decides whether a measurement that does not change is stale.
+
+An unchanged value may keep an old source time, so age alone says nothing. A value is stale if it
+ought to have changed and has not: because its noise has stopped, or because the moves since should
+have shifted it. A restart must not make it good again, so the journal keeps what is known.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jrto._autopilot._journal._json import Detail
+from jrto._autopilot._signals._freshness import Freshness
+
+# An output must respond once the model expects it to have changed by more than both of these.
+# Less may hide in a dead band, or be the model's error.
+_RESPONSE_DEVIATIONS = 10
+_RESPONSE_SHARE = 0.05  # Of its value.
+
+
+class _Rest(NamedTuple):
+    """A value that has stood through one move or more."""
+
+    value: float
+    expected_change: float  # By the model, over all those moves.
+
+
+class Staleness:
+    """`noise` is the stated one of each measurement by name, and `memory` is an earlier run's."""
+
+    def __init__(self, noise: Mapping[str, float], memory: Detail) -> None:
+        self._freshness = {name: Freshness(deviation) for name, deviation in noise.items()}
+        self._noisy = set(memory.get("noisy", ())) & set(noise)
+        rests = memory.get("resting", {})
+        self._resting = {name: _Rest(*rests[name]) for name in rests if name in noise}
+        # These may have frozen while jrto was away, so each must first be seen to change.
+        self._first_values: dict[str, float | None] = dict.fromkeys(self._noisy)
+
+    @property
+    def memory(self) -> Detail:
+        resting = {name: list(rest) for name, rest in self._resting.items()}
+        return {"noisy": sorted(self._noisy), "resting": resting}
+
+    def follow(self, name: str, value: float) -> None:
+        """Takes a regular sample, which is NaN if it has a fault."""
+        freshness = self._freshness[name]
+        (kept,) = freshness.without_frozen(np.array([value]))
+        if np.isnan(value):
+            return
+        if name not in self._noisy and (np.isnan(kept) or freshness.is_late or freshness.is_lively):
+            self._noisy.add(name)
+        if name in self._resting and self._resting[name].value != value:
+            del self._resting[name]
+        if name in self._first_values and self._first_values[name] is None:
+            self._first_values[name] = value
+        if self._first_values.get(name, value) != value:
+            del self._first_values[name]
+
+    def expect_response(self, name: str, value: float, change: float) -> None:
+        """After a move from that value, which changes the model's output by so much."""
+        rest = self._resting.get(name)
+        if rest is not None and rest.value == value:
+            change += rest.expected_change
+        if np.isfinite(change):
+            self._resting[name] = _Rest(float(value), float(change))
+
+    def fault(self, name: str, value: float) -> str | None:
+        freshness = self._freshness[name]
+        if freshness.is_late:
+            return "is frozen"
+        if value == 0:  # A flow that has stopped, or a trace that cannot be detected, stays there.
+            return None
+        if self._first_values.get(name) == value:
+            return "has lost its noise, and has not changed since jrto started"
+        rest = self._resting.get(name)
+        least = max(_RESPONSE_DEVIATIONS * freshness.noise, _RESPONSE_SHARE * abs(value))
+        if rest is not None and rest.value == value and abs(rest.expected_change) > least:
+            return "has not changed since the last move"
+        return None
