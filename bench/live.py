@@ -48,7 +48,7 @@ def benchmark():
 
 def _jrto(*arguments, folder):
     environment = os.environ | {"XDG_CONFIG_HOME": folder, "XDG_CACHE_HOME": folder}
-    command = [sys.executable, "-m", "jrto", *arguments]
+    command = [sys.executable, "-P", "-m", "jrto", *arguments]  # Or the folder of settings would shadow the package.
     return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
 
 

@@ -18,6 +18,7 @@ from jrto._report._facts import Notice
 from jrto._report._writing import waiting_notice
 
 from ._display import Display
+from ._limit_alarm import LimitAlarm, past_limit
 from ._mover import Mover
 from ._sampler import Sample, Sampler
 from ._set_points import Plan, broken_rule, offsets, planned, same, strays
@@ -41,6 +42,7 @@ class Steering:
     ) -> None:
         self._autopilot, self._sampler, self._mover = autopilot, sampler, mover
         self._types, self._display, self._stop, self._on_advice = types, display, stop, on_advice
+        self._limit_alarm = LimitAlarm(autopilot, display.say)
         self._sample: Sample | None = None
         self._bad_samples = 0
         self._trusted_from = -np.inf  # An experiment must begin later, for a move to follow it.
@@ -55,6 +57,7 @@ class Steering:
             self._mover.observe(sample)
             self._mover.beat()
         self._follow_faults(sample)
+        self._limit_alarm.follow(sample)
         x_size = sample.signals.size - len(self._autopilot.problem.names.outputs)
         x, y = np.split(sample.signals, [x_size])
         can_be_fed = not np.isnan(x).any() and not np.isnan(y).all()
@@ -73,7 +76,7 @@ class Steering:
 
     def notices(self) -> list[Notice]:
         """What the operators should know now."""
-        notices = []
+        notices = [Notice(past_limit(name), is_alarm=True) for name in self._limit_alarm.broken]
         if self._mover is None:
             notices.append(Notice("jrto only advises, and writes nothing."))
         elif self._mover.halt:

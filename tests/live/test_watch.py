@@ -151,6 +151,23 @@ def test_nothing_is_written_on_bad_quality_and_none_of_it_is_learnt(journal, nam
     assert table[name].isna().any() and np.nanmax(np.abs(table[["cost", "impurity"]] - truth) / NOISE) < 1
 
 
+def test_a_broken_limit_is_announced_even_if_nothing_can_be_learnt(tmp_path):
+    alarm, page = "The samples are past the hard limit g1.", tmp_path / "page.html"
+    with Rig(start=np.array([5.677, 5.04])) as rig, Watch(rig, autopilot(), report=page) as watch:
+        assert abs(plant(rig.u)[1] - 5) < NOISE[1] / 10
+        watch.for_samples(4 * LONG)
+        assert not watch.said(alarm)
+        rig.set("u1", 5.677, "BadCommunicationError")
+        watch.for_samples(2)
+        rig._steady = rig._steady + 0.2
+        watch.for_samples(20)
+        assert watch.said(alarm)
+        watch.until(lambda: f'alarm">{alarm}' in page.read_text("utf-8"))
+        rig.set("u1", 2.0)
+        watch.until("within the limit g1 again")
+    assert alarm not in page.read_text("utf-8").partition("Latest events")[0]
+
+
 def test_a_bad_set_point_or_a_suspended_server_stops_the_feed(journal):
     with Rig() as rig:
         rig.set("u2", 2.0, "UncertainSubstituteValue")
