@@ -28,7 +28,8 @@ def checked_types(
         is_flag = node in (nodes.permit, nodes.heartbeat)
         must_write = node in written or node == nodes.heartbeat
         if fault := _fault(infos[node], is_flag, must_write, written.get(node)):
-            faults.append(f"\n  {role}: {node} {fault}")
+            hint = "; a comment needs a line of its own" if " #" in node else ""
+            faults.append(f"\n  {role}: {node} {fault}{hint}")
     if faults:
         raise UnusableNodes("these nodes cannot be used:" + "".join(faults))
     return {node: info.dtype for node, info in infos.items() if info.dtype is not None}
@@ -75,5 +76,9 @@ def keep_to_whole_numbers(
             resolution[index] = 1
             amended.append(name)
     if amended:
-        autopilot._amend({"resolution": resolution})
+        try:
+            autopilot._amend({"resolution": resolution})
+        except ValueError as error:
+            whole = " and ".join(f"{name} at {nodes.set_points[name]}" for name in amended)
+            raise ValueError(f"only whole numbers can be set for {whole}, but {error}") from None
     return amended

@@ -12,7 +12,7 @@ from jrto._autopilot._base import AutopilotBase
 from jrto._autopilot._blocks._advice import Advice
 from jrto._autopilot._journal._history import Step
 from jrto._autopilot._journal._store import FilePath
-from jrto._report._events import REMARKS_SHOWN, Remark, advice_text
+from jrto._report._events import REMARKS_SHOWN, Remark, advice_text, listed
 from jrto._report._facts import Facts, Notice, from_autopilot, now
 from jrto._report._page import write_page
 from jrto._report._tables import moment
@@ -48,6 +48,7 @@ class Display:
         names = autopilot.problem.names
         self._trace = Trace(len(names.inputs + names.disturbances + names.outputs))
         self._set_points: np.ndarray | None = None
+        self._advised_set_points: np.ndarray | None = None  # If they differ from the advice.
         earlier = [] if report is None else recorded_remarks(autopilot)
         self._remarks = collections.deque(earlier, REMARKS_SHOWN)
         self._facts = Facts(names)
@@ -69,16 +70,25 @@ class Display:
     def interrupt(self, seconds: float) -> None:
         self._trace.interrupt(seconds / SECONDS_PER_HOUR)
 
-    def show_advice(self, advice: Advice) -> bool:
-        """Announces it, unless it is the last one over again. Returns whether it did."""
+    def show_advice(self, advice: Advice, offsets: np.ndarray | None = None) -> bool:
+        """Announces it, unless it is the last one over again. Returns whether it did.
+
+        `offsets` say how far each measured input settles above its set-point.
+        """
         self.advice, last = advice, self._announced
+        problem = self._autopilot.problem
+        self._advised_set_points = None
+        if offsets is not None and offsets.any():
+            self._advised_set_points = np.clip(advice.u - offsets, problem.lower, problem.upper)
         least_change = _NEW_ADVICE * np.asarray(getattr(self._autopilot._core, "small_step", 0))
         is_same_reason = last is not None and last.reason == advice.reason
         if last is not None and is_same_reason and np.all(abs(advice.u - last.u) <= least_change):
             return False
         self._announced = advice
-        names = self._autopilot.problem.names
-        self.say(str(advice), advice_text(names, advice.kind, advice.u, advice.reason))
+        self.say(str(advice), advice_text(problem.names, advice.kind, advice.u, advice.reason))
+        if self._advised_set_points is not None:
+            set_points = listed(problem.names, self._advised_set_points)
+            self.say(f"The loops settle off their set-points, so that advice needs {set_points}.")
         return True
 
     def show_status(self) -> None:
@@ -111,6 +121,7 @@ class Display:
             is_dated=True,
             trace=self._trace,
             set_points=self._set_points,
+            advised_set_points=self._advised_set_points,
             notices=notices,
             remarks=list(self._remarks),
             reload_seconds=_RELOAD_SECONDS if is_watched else None,

@@ -82,6 +82,7 @@ class Loop:
         ending = Notice("jrto has stopped on an error, and this page is final.", is_alarm=True)
         try:
             self._prepare()
+            self._recall_advice()
             next_round = time.monotonic()
             while not self._stop.is_set:
                 self._round()
@@ -123,8 +124,17 @@ class Loop:
         if self._options.report is not None:
             call(core, "predict", state, x, made_up.time)
         autopilot._decided()
-        if autopilot._last_experiment() is not None:
-            self._display.show_advice(autopilot.ask())
+
+    def _recall_advice(self) -> None:
+        last = self._autopilot._last_experiment()
+        if last is None:
+            return
+        ended = f", which ended at {moment(as_date(float(last.time)))} UTC" if last.time else ""
+        self._display.say(
+            f"The first advice follows the last experiment{ended}. "
+            "The plant may have changed since, so wait for the next."
+        )
+        self._display.show_advice(self._autopilot.ask())
 
     def _round(self) -> None:
         try:

@@ -49,6 +49,8 @@ class Steering:
         self._pending: Step | None = None  # The experiment whose advice is yet to be written.
         self._written: Advice | None = None
         self._holds: list[str] = []  # What has held that advice back, each said once.
+        is_new_campaign = autopilot._last_experiment() is None
+        self._may_be_settling = is_new_campaign and float(autopilot._settling_time) > 0
 
     def round(self) -> None:
         sample = self._sample = self._sampler.take()
@@ -62,6 +64,8 @@ class Steering:
         x, y = np.split(sample.signals, [x_size])
         can_be_fed = not np.isnan(x).any() and not np.isnan(y).all()
         has_news = can_be_fed and self._autopilot.feed(sample.date, x, y, partial=True)
+        if can_be_fed and self._may_be_settling:
+            self._wait_for_settling()
         if has_news:
             self._advise(sample)
         if self._mover is not None and self._pending is not None:
@@ -93,6 +97,13 @@ class Steering:
             notices.append(waiting_notice(waiting_for))
         return notices
 
+    def _wait_for_settling(self) -> None:
+        """The plant may have been moved just before the first sample."""
+        self._may_be_settling = False
+        self._autopilot._cut_period(is_move=True)
+        hours = float(self._autopilot._settling_time)
+        self._display.say(f"The first experiment begins after the settling time of {hours:.3g} h.")
+
     def _follow_faults(self, sample: Sample) -> None:
         if sample.faults:
             self._bad_samples += 1
@@ -115,23 +126,34 @@ class Steering:
     def _advise(self, sample: Sample) -> None:
         autopilot = self._autopilot
         step = autopilot._history.steps[-1]
-        autopilot._set_points = None
-        if self._mover is not None and step.experiment and not np.isnan(sample.set_points).any():
+        offset = self._offsets(step, sample)
+        if self._mover is not None and offset is not None:
             # So that `max_move` counts from the set-points, and not from noisy measurements.
-            offset = offsets(autopilot._core, step.experiment, sample.set_points)
             autopilot._set_points = sample.set_points + offset
-        advice = autopilot.ask(time=sample.date)
-        autopilot._set_points = None
+        try:
+            advice = autopilot.ask(time=sample.date)
+        finally:
+            autopilot._set_points = None
         if step is not self._pending:
             is_trusted = step.start is not None and step.start > self._trusted_from
             self._pending, self._holds = step if is_trusted else None, []
-        if self._display.show_advice(advice) and self._on_advice is not None:
+        if self._display.show_advice(advice, offset) and self._on_advice is not None:
             self._on_advice(advice)
+
+    def _offsets(self, step: Step, sample: Sample) -> np.ndarray | None:
+        """Of the inputs from their set-points, if those can be read and were being followed."""
+        core, experiment = self._autopilot._core, step.experiment
+        if experiment is None or np.isnan(sample.set_points).any():
+            return None
+        if strays(core, experiment, sample.set_points).any():
+            return None
+        return offsets(core, experiment, sample.set_points)
 
     def _try_move(self, mover: Mover, step: Step, sample: Sample, was_held: bool) -> None:
         assert step.experiment is not None
         experiment = step.experiment
-        if not sample.faults and not self._plan(experiment, sample).writes:
+        are_known = not np.isnan(sample.set_points).any()
+        if are_known and not self._plan(experiment, sample).writes:
             self._pending = None
             return
         hold = self._hold(mover, experiment, sample)

@@ -61,6 +61,7 @@ class Facts:
     corrected: np.ndarray | None = None
     trace: Trace | None = None
     set_points: np.ndarray | None = None  # By default the inputs last sampled or measured.
+    advised_set_points: np.ndarray | None = None  # By default the advised inputs.
     notices: Sequence[Notice] = ()
     remarks: Sequence[Remark] = ()
     reload_seconds: int | None = None  # Only while the plant is watched.
@@ -123,12 +124,14 @@ def from_journal(store: Store) -> Facts:
         notices.append(Notice("The campaign has changed since this advice was last given."))
     is_moved = _last_of(store, "control") > _last_of(store, "experiment", "revision")
     set_points = control.get("set_points") if is_moved else None
+    is_written = _last_of(store, "write") > _last_of(store, "advice")
     return Facts(
         names=names,
         rows=rows,
         is_dated=any(row.step.dated for row in rows),
         advice=store.latest.get("advice"),
         set_points=None if set_points is None else np.array(set_points, float),
+        advised_set_points=np.array(store.latest["write"]["set_points"]) if is_written else None,
         notices=notices,
         remarks=remarks_on(store.events, names),
     )

@@ -72,13 +72,12 @@ def set_points(facts: Facts) -> list[SetPoint]:
     names = facts.names
     presents = _present_inputs(facts)
     advised = np.array(facts.advice["u"] if facts.advice else presents * np.nan, float)
-    rows = []
-    for name, present, u in zip(names.inputs, presents, advised, strict=True):
-        change = f"{u - present:+.3g}" if np.isfinite(u - present) else _MISSING
-        if abs(u - present) <= _LEAST_CHANGE * abs(u):
-            change = "none"
-        rows.append(SetPoint(names.label(name), number(present), number(u), change))
-    return rows
+    if facts.advised_set_points is not None:
+        advised = facts.advised_set_points
+    return [
+        SetPoint(names.label(name), number(present), number(u), _change(present, u))
+        for name, present, u in zip(names.inputs, presents, advised, strict=True)
+    ]
 
 
 def margins(facts: Facts) -> list[Margin]:
@@ -127,6 +126,14 @@ def experiments(facts: Facts) -> list[ListedExperiment]:
         )
         for row in reversed(facts.rows[-_EXPERIMENTS_LISTED:])
     ]
+
+
+def _change(present: float, advised: float) -> str:
+    change = advised - present
+    if abs(change) <= _LEAST_CHANGE * abs(advised):
+        return "none"
+    rounded = float(f"{change:.3g}")
+    return ("+" if change > 0 else "") + number(rounded)
 
 
 def _present_inputs(facts: Facts) -> np.ndarray:

@@ -120,6 +120,24 @@ def test_an_input_may_be_read_from_one_node_and_written_to_another(journal):
     assert plant(rig.u)[0] < GOOD_COST and plant(rig.u)[1] < 5.005
 
 
+def test_operators_are_told_the_set_point_that_gives_the_advised_input(tmp_path):
+    nodes = NODES | {"u1.write": node_of("SP")}
+    with Rig(extra={"SP": 1.9}) as rig, Watch(rig, autopilot(), nodes, report=tmp_path / "page.html") as watch:
+        watch.until("that advice needs")
+    set_point = watch.advices[0].u[0] - 0.1
+    assert (
+        watch.said(f"needs u1 = {set_point:.6g}") and f"<b>{set_point:.5g}</b>" in (tmp_path / "page.html").read_text()
+    )
+
+
+def test_a_new_campaign_waits_for_the_settling_time(journal):
+    samples_at_writes = []
+    with Rig() as rig, Watch(rig, autopilot(journal, settling_time=200 / 3600)) as watch:
+        rig.before_write = lambda: samples_at_writes.append(rig.samples)
+        watch.until(lambda: len(samples_at_writes) > 1)
+    assert all(200 < wait < 500 for wait in np.diff([0, *samples_at_writes[:2]]))
+
+
 def test_a_loop_that_does_not_follow_its_set_point_is_not_moved(journal):
     nodes = NODES | {"u1.write": node_of("SP")}
     with Rig(extra={"SP": 5.0}) as rig, Watch(rig, autopilot(journal), nodes) as watch:
@@ -415,6 +433,10 @@ def test_every_unusable_node_is_named_at_the_start(journal):
             jrto.watch(autopilot(), rig.url, NODES | {"cost": node_of("flag")}, insecure=True)
         with pytest.raises(ValueError, match=r"u2 is set in whole numbers .* resolution is 0.5"):
             jrto.watch(autopilot(resolution=0.5), rig.url, NODES, insecure=True)
+        with pytest.raises(ValueError, match=r"only whole numbers .* u2 at ns=2;s=u2, but .* max_move"):
+            jrto.watch(autopilot(max_move=0.5), rig.url, NODES, insecure=True)
+        with pytest.raises(ValueError, match="a comment needs a line of its own"):
+            jrto.watch(autopilot(), rig.url, NODES | {"cost": "ns=2; s=cost  # $/h"}, insecure=True)
         numbered = autopilot()
         numbered.tell(START, plant(START), time=3.0)
         with pytest.raises(ValueError, match="plain numbers"):

@@ -11,12 +11,14 @@ from asyncua import ua
 
 # asyncua skips the parts that it does not know, so it would take "sn=2;i=7" for "i=7".
 _NODE_ID = re.compile(r"(ns=\d+;|nsu=[^;]+;)?(i=\d+|[gb]=[^;]+|s=.+)", re.DOTALL)
+_SPACED_NAMESPACE = re.compile(r"^(nsu?=[^;]+?)\s*;\s*")
 _MOST_NAMESPACES = 2**16
 _LARGEST_NUMBER = 2**32 - 1
 
 
 def standardised(text: str) -> str:
     """One spelling for each node. Raises `ValueError` if the text is no node id."""
+    text = _SPACED_NAMESPACE.sub(r"\1;", text)
     if not _NODE_ID.fullmatch(text):
         raise ValueError(text)
     try:
