@@ -6,7 +6,6 @@ soak      the memory and the time per sample of the loop, over a million samples
 
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -59,7 +58,7 @@ def _served(folder, seed=0):
     return server, url, str(Path(folder, "jrto", "simulated-plant.der"))
 
 
-def campaign(seeds=3):
+def campaign(seeds=3, duration=180):
     """Each run is encrypted, and starts with nothing compiled."""
     for seed in range(seeds):
         with tempfile.TemporaryDirectory() as folder:
@@ -68,17 +67,16 @@ def campaign(seeds=3):
             flags = ["--interval=0.05", "--write", "--report=page.html", f"--trust={certificate}"]
             started, moves = time.perf_counter(), []
             watch = _jrto("watch", _REFERENCE, url, *nodes, *flags, folder=folder)
+            threading.Timer(duration, watch.terminate).start()
             for line in watch.stdout:
                 if written := re.search(r"Wrote u1 = (\S+), u2 = (\S+)\.$", line):
                     moves.append([time.perf_counter() - started, *plant(np.array(written.groups(), float))])
-                if "Stand by" in line:
-                    watch.send_signal(signal.SIGTERM)
             server.terminate()
             server.communicate()
         seconds, costs, impurities = np.transpose(moves)
         print(
-            f"Seed {seed}: under {GOOD_COST} after {seconds[np.argmax(costs < GOOD_COST)]:.0f} s, and stand-by at "
-            f"{costs[-1]:.2f} after {seconds[-1]:.0f} s and {len(moves)} moves; impurity up to {impurities.max():.3f}",
+            f"Seed {seed}: under {GOOD_COST} after {min(seconds[costs < GOOD_COST], default=np.inf):.0f} s, and at "
+            f"{costs[-1]:.2f} after {duration} s and {len(moves)} moves; impurity up to {impurities.max():.3f}",
             flush=True,
         )
 

@@ -17,13 +17,16 @@ from jrto._autopilot._signals._freshness import Freshness
 # Less may hide in a dead band, or be the model's error.
 _RESPONSE_DEVIATIONS = 10
 _RESPONSE_SHARE = 0.05  # Of its value.
+# A signal is known to be noisy after so many changes on end at which it seemed so. The last few
+# alone would miss one freeze in thirty, and any during a transient.
+_LIVELY_CHANGES = 12
 
 
 class _Rest(NamedTuple):
-    """A value that has stood through one move or more."""
+    """A value that is frozen, or has stood through one move or more."""
 
     value: float
-    expected_change: float  # By the model, over all those moves.
+    expected_change: float  # By the model, over all those moves. Infinite if it is frozen.
 
 
 class Staleness:
@@ -32,6 +35,7 @@ class Staleness:
     def __init__(self, noise: Mapping[str, float], memory: Detail) -> None:
         self._freshness = {name: Freshness(deviation) for name, deviation in noise.items()}
         self._noisy = set(memory.get("noisy", ())) & set(noise)
+        self._lively_changes = dict.fromkeys(noise, 0)
         rests = memory.get("resting", {})
         self._resting = {name: _Rest(*rests[name]) for name in rests if name in noise}
         # These may have frozen while jrto was away, so each must first be seen to change.
@@ -48,10 +52,13 @@ class Staleness:
         (kept,) = freshness.without_frozen(np.array([value]))
         if np.isnan(value):
             return
-        if name not in self._noisy and (np.isnan(kept) or freshness.is_late or freshness.is_lively):
-            self._noisy.add(name)
+        if name not in self._noisy and freshness.rows[-1] == freshness.n_rows - 1:
+            self._count_change(name)
         if name in self._resting and self._resting[name].value != value:
             del self._resting[name]
+        has_lost_noise = name in self._noisy and freshness.has_paused and value != 0
+        if has_lost_noise or freshness.is_late or np.isnan(kept):
+            self._resting[name] = _Rest(value, np.inf)
         if name in self._first_values and self._first_values[name] is None:
             self._first_values[name] = value
         if self._first_values.get(name, value) != value:
@@ -62,19 +69,25 @@ class Staleness:
         rest = self._resting.get(name)
         if rest is not None and rest.value == value:
             change += rest.expected_change
-        if np.isfinite(change):
+        if not np.isnan(change):
             self._resting[name] = _Rest(float(value), float(change))
 
     def fault(self, name: str, value: float) -> str | None:
-        freshness = self._freshness[name]
-        if freshness.is_late:
-            return "is frozen"
         if value == 0:  # A flow that has stopped, or a trace that cannot be detected, stays there.
             return None
+        rest = self._resting.get(name)
+        expected = abs(rest.expected_change) if rest is not None and rest.value == value else 0
+        if expected == np.inf:
+            return "is frozen"
         if self._first_values.get(name) == value:
             return "has lost its noise, and has not changed since jrto started"
-        rest = self._resting.get(name)
-        least = max(_RESPONSE_DEVIATIONS * freshness.noise, _RESPONSE_SHARE * abs(value))
-        if rest is not None and rest.value == value and abs(rest.expected_change) > least:
+        noise = self._freshness[name].noise
+        if expected > max(_RESPONSE_DEVIATIONS * noise, _RESPONSE_SHARE * abs(value)):
             return "has not changed since the last move"
         return None
+
+    def _count_change(self, name: str) -> None:
+        is_lively = self._freshness[name].is_lively
+        self._lively_changes[name] = self._lively_changes[name] + 1 if is_lively else 0
+        if self._lively_changes[name] >= _LIVELY_CHANGES:
+            self._noisy.add(name)

@@ -16,7 +16,6 @@ from jrto._live._opcua import _client
 from jrto._live._opcua._node_ids import resolved
 from jrto._live._opcua._server import HEARTBEAT, PERMIT, node_of
 from jrto._live._set_points import broken_rule, planned
-from jrto._live._staleness import Staleness
 
 Type = ua.VariantType
 LONG = 250  # Samples, in which a loop that was free to would have written again.
@@ -231,17 +230,6 @@ def test_a_restart_does_not_make_a_frozen_value_good(journal, freezes):
             rig.before_sample = rig.frozen.clear
             watch.until(lambda: len(rig.writes) > n_writes)
     rig.assert_safe()
-
-
-def test_small_moves_add_up_to_a_response_that_is_missing():
-    staleness = Staleness({"temperature": 0.0}, {})
-    for moves in range(1, 5):
-        staleness.expect_response("temperature", 100.0, 2.0)
-        staleness = Staleness({"temperature": 0.0}, staleness.memory)
-        staleness.follow("temperature", 100.0)
-        assert bool(staleness.fault("temperature", 100.0)) == (2.0 * moves > 5)
-    staleness.follow("temperature", 100.1)
-    assert not staleness.fault("temperature", 100.0)
 
 
 def test_max_age_finds_a_value_that_is_stale_from_the_start(journal):

@@ -67,15 +67,20 @@ class Freshness:
     @property
     def is_late(self) -> bool:
         """Whether noise has changed it every few rows, and now has not. This shows much sooner."""
+        return self.has_paused and self._must_change(self.values)
+
+    @property
+    def has_paused(self) -> bool:
+        """Whether it has changed every few rows, for whatever reason, and now has not."""
         if self.rows.size <= _FEWEST_CHANGES:
             return False
         longest_wait = int(np.diff(self.rows).max())
-        has_paused = self.n_rows - self.rows[-1] > _LATE_FACTOR * longest_wait
-        return bool(has_paused and longest_wait <= _BRIEF_WAIT and self._must_change(self.values))
+        wait = int(self.n_rows - self.rows[-1])
+        return longest_wait <= _BRIEF_WAIT and wait > _LATE_FACTOR * longest_wait
 
     @property
     def is_lively(self) -> bool:
-        """Whether noise changes it every few rows, so that it would be late if that stopped."""
+        """Whether noise changes it every few rows, as far as the last changes show."""
         if self.rows.size < _CHANGES_KEPT or np.diff(self.rows).max() > _BRIEF_WAIT:
             return False
         return _is_noisy(self.values) and self._must_change(self.values)
