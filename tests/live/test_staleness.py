@@ -30,7 +30,8 @@ def test_a_freeze_is_found_at_any_time_without_a_stated_noise():
 
 
 @pytest.mark.parametrize("kind", ["no noise", "counts", "dead band"])
-def test_a_quiet_signal_is_not_left_stale(kind):
+@pytest.mark.parametrize("stated_noise", [0.0, 0.02])
+def test_a_quiet_signal_is_not_left_stale(kind, stated_noise):
     rng = np.random.default_rng(0)
     for _ in range(40):
         values = np.pad(steps(rng), (0, 100), "edge")
@@ -42,7 +43,7 @@ def test_a_quiet_signal_is_not_left_stale(kind):
             for row in range(1, values.size):
                 if abs(values[row] - values[row - 1]) < 0.1:
                     values[row] = values[row - 1]
-        assert not faults(values)[-50:].all()
+        assert not faults(values, stated_noise)[-50:].all()
 
 
 def test_small_moves_add_up_to_a_response_that_is_missing():

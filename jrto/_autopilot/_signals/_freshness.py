@@ -32,6 +32,7 @@ class Freshness:
     rows: RowNumbers = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     values: Series = dataclasses.field(default_factory=lambda: np.zeros(0))
     last_reading: int = -1  # The last row with a value that counts.
+    rested_by: float = np.inf  # The row by which it had once stood still, and then moved on.
 
     def without_frozen(self, samples: Series) -> Series:
         """The next samples, with NaN where the sensor is frozen."""
@@ -46,10 +47,11 @@ class Freshness:
 
         samples = samples.copy()
         waits = ends - rows
+        self._note_rest(rows)
         is_long = (waits > _FEWEST_OVERDUE_ROWS) & (waits > _OVERDUE_FACTOR * np.roll(waits, 1))
         for index in np.flatnonzero(is_long):
             recent = slice(max(index + 1 - _CHANGES_KEPT, 0), index + 1)
-            if index >= _FEWEST_CHANGES and self._must_change(values[recent]):
+            if index >= _FEWEST_CHANGES and self._must_change(values[recent], rows[index]):
                 overdue = rows[index] + _patience(rows[recent])
                 samples[max(overdue - first_row, 0) : max(ends[index] - first_row, 0)] = np.nan
         self.rows, self.values = rows[-_CHANGES_KEPT:], values[-_CHANGES_KEPT:]
@@ -67,7 +69,7 @@ class Freshness:
     @property
     def is_late(self) -> bool:
         """Whether noise has changed it every few rows, and now has not. This shows much sooner."""
-        return self.has_paused and self._must_change(self.values)
+        return self.has_paused and self._must_change(self.values, self.rows[-1])
 
     @property
     def has_paused(self) -> bool:
@@ -83,9 +85,16 @@ class Freshness:
         """Whether noise changes it every few rows, as far as the last changes show."""
         if self.rows.size < _CHANGES_KEPT or np.diff(self.rows).max() > _BRIEF_WAIT:
             return False
-        return _is_noisy(self.values) and self._must_change(self.values)
+        return _is_noisy(self.values) and self._must_change(self.values, self.rows[-1])
 
-    def _must_change(self, values: Series) -> bool:
+    def _note_rest(self, rows: RowNumbers) -> None:
+        waits = np.diff(rows)
+        is_rest = (waits[:-1] > _FEWEST_OVERDUE_ROWS) & (waits[:-1] > _OVERDUE_FACTOR * waits[1:])
+        if is_rest.any():
+            self.rested_by = min(self.rested_by, float(rows[np.argmax(is_rest) + 2]))
+
+    def _must_change(self, values: Series, row: int) -> bool:
+        """Whether the last of these values, which came in that row, cannot be the final one."""
         sizes = np.abs(np.diff(values))
         smallest = sizes.min()
         # Without a stated noise, a fine scale shows in a step that is small and does not recur.
@@ -94,6 +103,8 @@ class Freshness:
         is_fine = smallest < self.noise or (is_unique and is_small)
         # A transient hides the noise. But one that has none dies away, and does not just stop.
         stops_abruptly = is_unique and 0 < _VANISHING_STEP * self.noise < smallest
+        # Unless it is behind a dead band, where the signal rests between any two transients.
+        stops_abruptly &= row < self.rested_by
         return bool(((_is_noisy(values) and is_fine) or stops_abruptly) and values[-1] != 0)
 
 
