@@ -163,7 +163,7 @@ def some_data():
 def test_weights_and_residuals_agree_with_leaving_each_reading_out():
     x, y, variance, kernel = some_data()
     process, point = GaussianProcess(kernel).condition(x, y, variance), jnp.array([0.3, 0.9])
-    (residuals, variances), weights = process._left_out(6), process._weights(point, 6)
+    (residuals, variances), weights = process._left_out(6), process._value_at(point, 6).by_observation
     for row in range(6):
         others = GaussianProcess(kernel).condition(x, y, np.where(np.arange(6) == row, np.inf, variance))
         mean, uncertainty = others.predict(x[row])
