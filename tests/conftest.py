@@ -6,6 +6,7 @@ import pytest
 import quick_compiling
 
 import jrto  # noqa: F401  (turns on float64 before any test makes an array)
+from jrto.kernels._compiling._disk import keep_kernels_in
 
 quick_compiling.apply()
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,6 +25,12 @@ MOST_MAPS = 15_000  # Linux allows 65,530. Below this, the next file may reuse w
 def pytest_collection_modifyitems(items):
     """Starts the slow files first, so that the workers end together."""
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOWEST)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _without_kernels_on_disk():
+    """A command that ran in this process has turned them on, and they do not see a patched constant."""
+    keep_kernels_in(None)
 
 
 @pytest.fixture(autouse=True, scope="module")
