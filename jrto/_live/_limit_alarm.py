@@ -5,17 +5,44 @@ needs no more than the signals that the limit reads.
 """
 
 import collections
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from jrto._autopilot._appraisal import measured_criteria
 from jrto._autopilot._base import AutopilotBase
+from jrto._autopilot._blocks._core import Core
 
 from ._sampler import Sample
 
 _WINDOW = 12  # Samples. At an active limit, noise alone keeps so many clearly past it too seldom.
 _STATED_DEVIATIONS = 2  # An analyser holds one reading for the whole window, which hides its noise.
+
+
+class _Measurement:
+    """One sample. Its limits cost more than reading it, so they are worked out on demand."""
+
+    def __init__(self, core: Core, x: np.ndarray, y: np.ndarray, variance: np.ndarray) -> None:
+        self._core, self._x, self._y, self._variance = core, x, y, variance
+
+    @functools.cached_property
+    def _criteria(self) -> tuple[np.ndarray, np.ndarray]:
+        return measured_criteria(self._core, self._x, self._y, self._variance)
+
+    @property
+    def excesses(self) -> np.ndarray:
+        """How far it is past each limit."""
+        return self._criteria[0][1:]
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return self._criteria[1][1:]
+
+    def reads_output(self) -> np.ndarray:
+        """A limit on the set-points alone is met exactly, and a node's rounding may pass it."""
+        _, deviations = measured_criteria(self._core, self._x, self._y, np.ones_like(self._y))
+        return np.asarray(deviations[1:] != 0)
 
 
 class LimitAlarm:
@@ -27,7 +54,8 @@ class LimitAlarm:
         names = autopilot.problem.names
         self._x_size = len(names.inputs + names.disturbances)
         self._variance = autopilot._stated_noise()[self._x_size :] ** 2
-        self._excesses: collections.deque[np.ndarray] = collections.deque(maxlen=_WINDOW)
+        self._window: collections.deque[_Measurement] = collections.deque(maxlen=_WINDOW)
+        self._samples_to_wait = _WINDOW  # Until a whole window could be past a limit.
 
     def follow(self, sample: Sample) -> None:
         core = self._autopilot._core
@@ -35,23 +63,32 @@ class LimitAlarm:
         if not is_hard.any():
             return
         x, y = np.split(sample.signals, [self._x_size])
-        criteria, deviations = measured_criteria(core, x, y, self._variance)
-        self._excesses.append(criteria[1:])
-        if len(self._excesses) < _WINDOW:
+        self._window.append(_Measurement(core, x, y, self._variance))
+        self._samples_to_wait -= 1
+        if self._samples_to_wait > 0:
             return
-        excesses = np.array(self._excesses)
-        if not self.broken and not np.any(excesses[-1] > 0):
-            return
-        jitter = np.median(np.abs(np.diff(excesses, axis=0)), axis=0)
-        is_past = excesses.min(axis=0) > np.fmax(jitter, _STATED_DEVIATIONS * deviations[1:])
-        if is_past.any():
-            is_past &= is_hard & self._reads_output(x, y)
-        self._announce(is_past, is_within=np.median(excesses, axis=0) <= 0)
+        if not self.broken:
+            self._samples_to_wait = _WINDOW - self._count_past(is_hard)
+        if self._samples_to_wait <= 0:
+            self._judge_window(is_hard)
 
-    def _reads_output(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """A limit on the set-points alone is met exactly, and a node's rounding may pass it."""
-        _, deviations = measured_criteria(self._autopilot._core, x, y, np.ones_like(y))
-        return np.asarray(deviations[1:] != 0)
+    def _count_past(self, is_hard: np.ndarray) -> int:
+        """How many of the latest samples on end are past one and the same hard limit."""
+        is_past = is_hard
+        for count, measurement in enumerate(reversed(self._window)):
+            is_past = is_past & (measurement.excesses > 0)
+            if not is_past.any():
+                return count
+        return _WINDOW
+
+    def _judge_window(self, is_hard: np.ndarray) -> None:
+        latest = self._window[-1]
+        excesses = np.array([measurement.excesses for measurement in self._window])
+        jitter = np.median(np.abs(np.diff(excesses, axis=0)), axis=0)
+        is_past = excesses.min(axis=0) > np.fmax(jitter, _STATED_DEVIATIONS * latest.deviations)
+        if is_past.any():
+            is_past &= is_hard & latest.reads_output()
+        self._announce(is_past, is_within=np.median(excesses, axis=0) <= 0)
 
     def _announce(self, is_past: np.ndarray, is_within: np.ndarray) -> None:
         for index, name in enumerate(self._autopilot.problem.names.constraints):
