@@ -16,6 +16,8 @@ Times: TypeAlias = ArrayLike | datetime.date | Sequence[datetime.date]
 
 _SECONDS_PER_HOUR = 3600
 _MILLISECONDS_PER_HOUR = 3.6e6
+# A live loop brings these one by one, and pandas would take a tenth of its time to convert them.
+_LIVE_DATES = np.dtype("datetime64[us]")
 
 
 def as_hours(time: Times) -> tuple[np.ndarray, bool]:
@@ -29,6 +31,9 @@ def as_hours(time: Times) -> tuple[np.ndarray, bool]:
 
 
 def _hours_since_1970(values: np.ndarray) -> np.ndarray:
+    if values.size and values.dtype == _LIVE_DATES:
+        return (values - np.datetime64(0, "us")) / np.timedelta64(1, "s") / _SECONDS_PER_HOUR
+
     import pandas
 
     first = values.flat[0] if values.size else None
