@@ -68,7 +68,7 @@ class Loop:
             self._display.say(f"Advice on {' and '.join(stepped)} is in whole numbers.")
         self._steering = Steering(
             autopilot,
-            Sampler(autopilot, link, nodes, options.max_age),
+            Sampler(autopilot, link, nodes, self._types, options.max_age),
             self._mover(),
             [self._types[node] for node in nodes.set_points.values()],
             self._display,

@@ -1,12 +1,15 @@
 """Reads the nodes, and decides which of their values are measurements of the present."""
 
 import time
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jrto._autopilot._base import AutopilotBase
+from jrto._autopilot._journal._json import Detail
 
+from ._first_signs import FirstSigns
 from ._link import Link, Reading
 from ._nodes import NodeMap
 from ._staleness import Staleness
@@ -44,7 +47,12 @@ class Sampler:
     """It keeps what it learns of the sensors in the autopilot's journal, if there is one."""
 
     def __init__(
-        self, autopilot: AutopilotBase, link: Link, nodes: NodeMap, max_age: float | None
+        self,
+        autopilot: AutopilotBase,
+        link: Link,
+        nodes: NodeMap,
+        types: Mapping[str, np.dtype],
+        max_age: float | None,
     ) -> None:
         self.clock = Clock()
         self._autopilot, self._link, self._nodes, self._max_age = autopilot, link, nodes, max_age
@@ -59,14 +67,30 @@ class Sampler:
         }
         self._measured = {nodes.signals[name]: name for name in noise}
         recorded = {} if autopilot._store is None else autopilot._store.latest
-        self._staleness = Staleness(noise, recorded.get("sensors", {}))
-        self._memory = self._staleness.memory
+        memory = recorded.get("sensors", {})
+        self._staleness = Staleness(noise, memory)
+        self._must_vary = {
+            name
+            for name in autopilot.problem.names.outputs
+            if _can_show(noise[name], types[nodes.signals[name]])
+        }
+        self._first_signs = FirstSigns(self._must_vary - set(memory.get("believed", ())))
+        self._remembered = self._memory()
+        # So that the first regular sample can already show a change.
+        self._first_signs.follow(self._measurements(self._read()))
+
+    @property
+    def warning(self) -> str | None:
+        """About outputs that have stood still from the start."""
+        return self._first_signs.warning
 
     def take(self) -> Sample:
         """The next of the regular samples."""
         readings = self._read()
-        for node, name in self._measured.items():
-            self._staleness.follow(name, readings[node].value)
+        measurements = self._measurements(readings)
+        self._first_signs.follow(measurements)
+        for name, value in measurements.items():
+            self._staleness.follow(name, value)
         self._remember()
         return self._sample(readings)
 
@@ -80,13 +104,21 @@ class Sampler:
         values = before.signals[-len(outputs) :]
         for name, value, change in zip(outputs, values, output_changes, strict=True):
             self._staleness.expect_response(name, value, change)
+        self._first_signs.awaited.clear()  # From here on, their response is the test.
         self._remember()
 
+    def _memory(self) -> Detail:
+        believed = sorted(self._must_vary - self._first_signs.awaited)
+        return self._staleness.memory | {"believed": believed}
+
     def _remember(self) -> None:
-        memory = self._staleness.memory
-        if memory != self._memory:
+        memory = self._memory()
+        if memory != self._remembered:
             self._autopilot._commit(self._autopilot._history, sensors=memory)
-            self._memory = memory
+            self._remembered = memory
+
+    def _measurements(self, readings: dict[str, Reading]) -> dict[str, float]:
+        return {name: readings[node].value for node, name in self._measured.items()}
 
     def _read(self) -> dict[str, Reading]:
         return dict(zip(self._roles, self._link.read(list(self._roles)), strict=True))
@@ -111,4 +143,10 @@ class Sampler:
             return "is forced, and no measurement"
         if self._max_age is not None and not reading.age <= self._max_age:
             return "has no source time" if np.isnan(reading.age) else "is older than max_age"
-        return self._staleness.fault(self._measured[node], reading.value)
+        name, value = self._measured[node], reading.value
+        return self._staleness.fault(name, value) or self._first_signs.fault(name, value)
+
+
+def _can_show(noise: float, dtype: np.dtype) -> bool:
+    """Whole numbers hide a noise of less than one."""
+    return noise > 0 if dtype.kind == "f" else noise >= 1

@@ -44,7 +44,7 @@ class Steering:
         self._types, self._display, self._stop, self._on_advice = types, display, stop, on_advice
         self._limit_alarm = LimitAlarm(autopilot, display.say)
         self._sample: Sample | None = None
-        self._bad_samples = 0
+        self._n_samples = self._bad_samples = 0
         self._trusted_from = -np.inf  # An experiment must begin later, for a move to follow it.
         self._pending: Step | None = None  # The experiment whose advice is yet to be written.
         self._written: Advice | None = None
@@ -93,6 +93,8 @@ class Steering:
             notices.append(Notice("This advice has been written to the set-points."))
         if self._sample is not None and self._sample.faults:
             notices.append(Notice(_bad_data(self._sample), is_alarm=self._bad_samples >= _SPELL))
+        if self._n_samples >= _SPELL and (warning := self._sampler.warning):
+            notices.append(Notice(warning))
         if self._sample is not None and (waiting_for := self._autopilot.waiting_for):
             notices.append(waiting_notice(waiting_for))
         return notices
@@ -105,6 +107,9 @@ class Steering:
         self._display.say(f"The first experiment begins after the settling time of {hours:.3g} h.")
 
     def _follow_faults(self, sample: Sample) -> None:
+        self._n_samples += 1
+        if self._n_samples == _SPELL and (warning := self._sampler.warning):
+            self._display.say(warning)
         if sample.faults:
             self._bad_samples += 1
             if self._bad_samples == _SPELL:

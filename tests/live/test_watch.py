@@ -87,6 +87,7 @@ def test_a_plant_without_noise_may_keep_its_old_source_times(journal):
     with Quiet(noise=0.0) as rig, Watch(rig, autopilot(journal)) as watch:
         watch.until("Stand by")
     assert plant(rig.u)[0] < GOOD_COST and not watch.said("missing")
+    assert watch.said("does not show in cost and impurity. The whole plant is quiet")
 
 
 def test_a_slow_analyser_is_heard_after_every_move(journal):
@@ -199,16 +200,56 @@ def test_a_bad_set_point_or_a_suspended_server_stops_the_feed(journal):
 
 @pytest.mark.parametrize("freezes_at", [0, 24, 60])
 def test_a_frozen_value_ends_the_moves(journal, freezes_at):
-    """One that is frozen from the first sample looks steady, until the first move fails to shift it."""
     with Rig() as rig:
         rig.before_sample = lambda: rig.samples > freezes_at and rig.frozen.add("impurity")
         with Watch(rig, autopilot(journal)) as watch:
             watch.until("Data are missing: impurity")
             watch.for_samples(LONG)
-            assert len(rig.writes) == (0 if freezes_at == 24 else 2)
+            assert len(rig.writes) == (2 if freezes_at == 60 else 0)
             rig.before_sample = rig.frozen.clear
             watch.until(lambda: len(rig.writes) > 2)
     rig.assert_safe()
+
+
+def test_an_output_that_froze_far_from_its_limit_does_not_lead_past_it(journal):
+    """The plant has since been brought to the limit by hand."""
+    with Rig(start=np.array([5.6, 5.0])) as rig:
+        rig.set("impurity", 1.9473)
+        rig.frozen.add("impurity")
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until("state its noise as 0")
+            watch.for_samples(LONG)
+    assert not rig.writes and jrto.Journal(journal).experiments().impurity.isna().all()
+
+
+@pytest.mark.parametrize("why", ["no stated noise", "whole numbers", "moved by hand"])
+def test_an_output_may_rest_beside_a_noisy_one(journal, why):
+    class Coarse(Rig):
+        async def _publish(self, name, value):
+            self.set(name, round(value) if name == "impurity" else value)
+
+    types = {"impurity": Type.Int16} if why == "whole numbers" else {}
+    noise = [NOISE[0], 0] if why == "no stated noise" else NOISE
+    with Coarse(types=types) as rig:
+        if why == "moved by hand":
+            with Watch(rig, autopilot(journal)) as watch:
+                watch.until("impurity has never changed")
+                rig.set("u1", 4.0)
+                watch.until("good again")
+                watch.stop.set()
+        with Watch(rig, autopilot(journal, noise=noise), resume=True) as watch:
+            watch.until("Wrote")
+    assert not watch.said("never changed")
+
+
+def test_in_a_quiet_plant_a_frozen_value_fails_to_follow_the_first_move(journal):
+    with Rig(noise=0.0) as rig:
+        rig.frozen.add("impurity")
+        for _ in ("before a restart", "and after it"):
+            with Watch(rig, autopilot(journal)) as watch:
+                watch.until("impurity has not changed since the last move")
+                watch.for_samples(LONG)
+    assert len(rig.writes) == 2
 
 
 @pytest.mark.parametrize("freezes", ["from the start", "while watched", "while away"])
