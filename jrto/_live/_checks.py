@@ -7,12 +7,8 @@ import numpy as np
 from jrto._autopilot._base import AutopilotBase
 from jrto._problem._problem import Problem
 
-from ._link import Link, NodeInfo
+from ._link import Link, NodeInfo, ServerNotReady
 from ._nodes import NodeMap
-
-
-class UnusableNodes(ValueError):
-    """After a restart of the server, this may pass once it has loaded them all."""
 
 
 def checked_types(
@@ -31,7 +27,7 @@ def checked_types(
             hint = "; a comment needs a line of its own" if " #" in node else ""
             faults.append(f"\n  {role}: {node} {fault}{hint}")
     if faults:
-        raise UnusableNodes("these nodes cannot be used:" + "".join(faults))
+        raise ServerNotReady("these nodes cannot be used:" + "".join(faults))
     return {node: info.dtype for node, info in infos.items() if info.dtype is not None}
 
 

@@ -12,6 +12,10 @@ class LinkLost(ConnectionError):
     """The server cannot be reached, or has stopped answering. Trying again may help."""
 
 
+class ServerNotReady(ValueError):
+    """Something on the server must change. One that has just restarted may yet see to it."""
+
+
 class Access(NamedTuple):
     """Where the server is and how to be let in, as for `jrto.watch`."""
 

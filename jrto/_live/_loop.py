@@ -18,9 +18,9 @@ from jrto._report._chart import as_date
 from jrto._report._facts import Notice
 from jrto._report._tables import moment
 
-from ._checks import UnusableNodes, checked_types, keep_to_whole_numbers
+from ._checks import checked_types, keep_to_whole_numbers
 from ._display import Display
-from ._link import Link, LinkLost
+from ._link import Link, LinkLost, ServerNotReady
 from ._mover import Mover, release_set_points
 from ._nodes import NodeMap
 from ._sampler import SECONDS_PER_HOUR, Sampler
@@ -92,6 +92,9 @@ class Loop:
             self._steering.interrupt()
             self._record("Stopped. The set-points stay as they are.")
             ending = Notice("jrto has stopped watching, and this page is final.")
+        except (ValueError, OSError) as error:
+            ending = Notice(f"{ending.text} The cause: {error}", is_alarm=True)
+            raise
         finally:
             display.write_page([ending, *self._steering.notices()], is_watched=False)
         return display.advice
@@ -149,6 +152,7 @@ class Loop:
     def _reconnect(self, cause: str) -> None:
         self._outage = cause
         self._record(f"{cause} jrto keeps trying.")
+        announced: set[str] = set()
         while True:
             self._link.disconnect()
             self._wait(time.monotonic() + self._retry_seconds)
@@ -158,23 +162,23 @@ class Loop:
             try:
                 greeting = self._link.connect()
                 self._check_nodes_again()
-            except LinkLost:
-                continue
-            except UnusableNodes as error:
-                cause = f"The server is back, but {error}"
-                if cause != self._outage:
-                    self._outage = cause
-                    self._record(cause)
-                continue
-            self._outage = None
-            self._record(greeting)
-            return
+            except LinkLost as error:
+                self._outage = f"The connection is still lost: {error}."
+            except ServerNotReady as error:
+                self._outage = f"The server is back, but {error}"
+            else:
+                self._outage = None
+                self._record(greeting)
+                return
+            if self._outage not in announced:
+                announced.add(self._outage)
+                self._record(self._outage)
 
     def _check_nodes_again(self) -> None:
         types = checked_types(self._link, self._nodes, self._autopilot.problem, self._options.write)
         written = [*self._nodes.set_points.values(), *filter(None, [self._nodes.heartbeat])]
         if changed := [node for node in written if types[node] != self._types[node]]:
-            raise UnusableNodes(f"the data type of {changed[0]} has changed. Start jrto again.")
+            raise ServerNotReady(f"the data type of {changed[0]} has changed. Start jrto again.")
 
     def _wait(self, until: float) -> None:
         self._refresh_page()

@@ -8,13 +8,14 @@ import threading
 
 import pytest
 from asyncua import ua
+from asyncua.common.connection import SecureConnection
 from asyncua.common.utils import ServiceError
 from asyncua.crypto import cert_gen
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.uaprocessor import UaProcessor
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
-from live_rig import Rig, autopilot, steady_clock  # noqa: F401
+from live_rig import Rig, Watch, autopilot, steady_clock  # noqa: F401
 
 import jrto
 from bench.live import NODES
@@ -86,18 +87,70 @@ def test_less_than_encryption_needs_insecure(policy, words):
         assert words in greeting(rig, insecure=True)
 
 
-def test_a_server_that_does_not_trust_jrto_is_explained():
+async def distrust(server):
     async def refuse(*_):
         raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
 
-    async def distrust(server):
-        server.set_certificate_validator(refuse)
+    server.set_certificate_validator(refuse)
 
+
+def test_a_server_that_does_not_trust_jrto_is_explained():
     with (
         Rig(insecure=False, setup=distrust) as rig,
         pytest.raises(ValueError, match=r"administrator trust .*client\.der"),
     ):
         greeting(rig, trust=rig.certificate)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("no security", "no secure connection"), ("no endpoints", "only nothing"), ("distrust", "administrator trust")],
+)
+def test_a_server_that_comes_back_unready_is_tried_again(tmp_path, fault, words):
+    async def spoil(server):
+        if fault == "distrust":
+            await distrust(server)
+
+    with Rig(insecure=False) as rig:
+        watch = Watch(rig, autopilot(tmp_path / "journal"), insecure=False, trust=rig.certificate)
+        watch.until("Wrote")
+    with watch:
+        with Rig(start=rig.u, port=rig.port, insecure=fault != "distrust", setup=spoil) as unready:
+            if fault == "no endpoints":
+                unready._server.iserver.endpoints.clear()
+            watch.until(words)
+        with Rig(start=rig.u, port=rig.port, insecure=False) as ready:
+            watch.until(lambda: ready.writes)
+    assert not unready.samples and not unready.writes
+
+
+def test_a_server_that_comes_back_with_another_certificate_ends_the_watch(tmp_path, monkeypatch):
+    page = tmp_path / "page.html"
+    with Rig(insecure=False) as rig:
+        watch = Watch(rig, autopilot(), insecure=False, trust=rig.certificate, report=page)
+        watch.for_samples(5)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "other"))
+    with Rig(insecure=False, port=rig.port) as other, pytest.raises(ValueError, match="is not the one in"), watch:
+        watch.until(lambda: other.samples)
+    assert "is not the one in" in page.read_text("utf-8")
+
+
+def test_the_secure_channel_is_renewed_without_a_gap(tmp_path, monkeypatch):
+    """That happens every 45 minutes, unless the server grants less."""
+    renewals, open_channel = [], SecureConnection.open
+
+    def grant_little(self, params, server):
+        params.RequestedLifetime = 4000
+        renewals.append(params.RequestType == ua.SecurityTokenRequestType.Renew)
+        return open_channel(self, params, server)
+
+    monkeypatch.setattr(SecureConnection, "open", grant_little)
+    pilot = autopilot(tmp_path / "journal")
+    with Rig(insecure=False) as rig, Watch(rig, pilot, insecure=False, trust=rig.certificate) as watch:
+        watch.until(lambda: sum(renewals) > 2)
+        watch.until("Stand by")
+        watch.for_samples(20)
+    assert not watch.said("lost")
 
 
 def test_a_server_that_refuses_the_channel_with_a_fault_is_explained(monkeypatch):

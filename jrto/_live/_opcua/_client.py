@@ -9,6 +9,7 @@ What this relies on in asyncua, and what it does in its place:
 - It sends any number of nodes in one request, so the server's limits are applied here.
 - Its `read` and `write` raise only if the whole request fails. Each node has a status of its own.
 - If a server refuses a channel with a service fault, it drops the status and fails an assert.
+- It renews the secure channel by itself, after three quarters of the time that the server grants.
 - A session lasts an hour by default, and a killed client would hold one of a PLC's few for so long.
 """
 

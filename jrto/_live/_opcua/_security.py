@@ -16,7 +16,7 @@ from asyncua.crypto import security_policies as policies
 from asyncua.crypto.uacrypto import x509_from_der
 from cryptography import x509
 
-from jrto._live._link import Access
+from jrto._live._link import Access, ServerNotReady
 
 from . import _certificates as certificates
 from ._certificates import Identity, as_der, thumbprint
@@ -90,9 +90,11 @@ class Security:
         if status.startswith(("BadUserAccess", "BadIdentity", "BadUserSignature")):
             user = self._access.user
             who = f"the user {user!r} or the password" if user else "a client without --user"
+            # This is final, since further attempts could lock the account.
             return ValueError(f"the server refused {who} ({status})")
         if status.startswith(("BadCertificate", "BadSecurityChecks")) and self._identity:
-            return ValueError(f"the server refused jrto's certificate ({status}). {self.remedy}")
+            refusal = f"the server refused jrto's certificate ({status})"
+            return ServerNotReady(f"{refusal}. {self.remedy}")
         return None
 
     @property
@@ -127,7 +129,7 @@ class Security:
                 return (policy, mode), offered[policy.URI, mode]
         offers = [f"{_policy_name(uri)} ({_MODE_WORDS.get(mode, 'open')})" for uri, mode in offered]
         without_trust = " and no --trust" if self._trusted else ""
-        raise ValueError(
+        raise ServerNotReady(
             f"the server offers no secure connection, but only {', '.join(offers) or 'nothing'}. "
             "Turn on Basic256Sha256 with Sign & Encrypt there. On a network where nobody else "
             f"could read or change the traffic, you can instead give --insecure{without_trust}"
@@ -139,7 +141,7 @@ class Security:
         except ValueError:
             shown = None
         if shown is None:
-            raise ValueError("the server shows no valid certificate; have one installed there")
+            raise ServerNotReady("the server shows no valid certificate; have one installed there")
         if self._access.insecure and not self._trusted:
             return shown
         if shown not in self._trusted:
