@@ -116,7 +116,7 @@ class Mover:
                 for name, node in self._nodes.set_points.items()
                 if node in refusals
             ]
-            outcome = "Nothing has moved." if len(refusals) == len(values) else _HALF_MOVED
+            outcome = self._after_refusal(plan, before, is_partial=len(refusals) < len(values))
             self._stop(f"the server refused the write of {' and '.join(reasons)}. {outcome}")
             return
         present, has_arrived = self._read_back(plan.set_points, before)
@@ -140,13 +140,27 @@ class Mover:
         refusals = self._link.write({node: dtype.type(value)})
         self._heartbeat_fault = f"the heartbeat is refused ({refusals[node]})" if refusals else None
 
+    def _after_refusal(self, plan: Plan, before: np.ndarray, is_partial: bool) -> str:
+        """A gateway that reports a time-out may have passed the write on all the same."""
+        present = self._read_set_points()
+        if same(present, plan.set_points).all():
+            return "The set-points read as written all the same."
+        if not is_partial and same(present, before).all():
+            return "Nothing has moved so far."
+        discrepancy = self._discrepancy(plan.set_points, present)
+        is_unknown = not is_partial and np.isnan(present).any()
+        return discrepancy if is_unknown else f"{_HALF_MOVED} {discrepancy}"
+
+    def _read_set_points(self) -> np.ndarray:
+        readings = self._link.read(list(self._nodes.set_points.values()))
+        return np.array([reading.value for reading in readings])
+
     def _read_back(self, wanted: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The set-points, and whether each is the wanted one."""
         rounding = _CONTROLLER_ROUNDING * np.asarray(self._autopilot._core.scale)
         deadline = time.monotonic() + _READ_BACK_SECONDS
         while True:
-            readings = self._link.read(list(self._nodes.set_points.values()))
-            present = np.array([reading.value for reading in readings])
+            present = self._read_set_points()
             is_near = (np.abs(present - wanted) <= rounding) & ~same(wanted, before)
             is_late = time.monotonic() > deadline
             has_arrived = same(present, wanted) | (is_near & (is_late | ~same(present, before)))

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from asyncua import ua
+from asyncua.common.utils import ServiceError
 from live_rig import HEARTBEAT_NODE, PERMIT_NODE, Rig, Watch, autopilot, steady_clock  # noqa: F401
 
 import jrto
@@ -311,6 +312,24 @@ def test_half_a_move_stops_all_moves_until_a_person_resumes(journal):
         assert watch.said("Writing has stopped") and len(rig.writes) == 2
         with Watch(rig, autopilot(journal), resume=True) as watch:
             watch.until(lambda: len(rig.writes) > 2)
+
+
+@pytest.mark.parametrize(
+    ("n_passed_on", "words"), [(0, "Nothing has moved"), (1, "Only part of the move"), (2, "as written all the same")]
+)
+def test_the_set_points_say_what_became_of_a_write_that_timed_out(journal, n_passed_on, words):
+    class Gateway(Rig):
+        async def _on_write(self, event, service):
+            await super()._on_write(event, service)
+            if event.is_external:
+                for name, variant in self.writes[:n_passed_on]:
+                    self.set(name, variant.Value)
+                raise ServiceError(ua.StatusCodes.BadTimeout)
+
+    with Gateway() as rig, Watch(rig, autopilot(journal)) as watch:
+        watch.until("BadTimeout")
+        watch.for_samples(LONG)
+    assert watch.said(words) and len(rig.writes) == 2
 
 
 @pytest.mark.parametrize(
