@@ -20,12 +20,13 @@ from ._journal._json import Detail
 def appraisal_detail(core: Core, experiment: Experiment) -> Detail:
     values, deviations = measured_criteria(core, experiment.x, experiment.y, experiment.y_variance)
     modelled = call(core, "modelled", np.asarray(experiment.x, core.scale.dtype))
+    # These are copies, since a view would keep kilobytes of JAX's alive for each experiment.
     return {
         "cost": float(values[0]),
         "cost_std": float(deviations[0]),
-        "constraints": values[1:],
+        "constraints": values[1:].copy(),
         "constraints_std": deviations[1:],
-        "modelled": np.asarray(modelled),
+        "modelled": np.array(modelled),
     }
 
 
