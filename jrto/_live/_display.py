@@ -29,7 +29,7 @@ _NEW_ADVICE = 0.1  # Of the small step. In stand-by, each revision shifts the ad
 
 
 class Display:
-    """Its `advice` is the latest."""
+    """Its `advice` is the latest, and its `set_points` are as last read."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Display:
 
         names = autopilot.problem.names
         self._trace = Trace(len(names.inputs + names.disturbances + names.outputs))
-        self._set_points: np.ndarray | None = None
+        self.set_points: np.ndarray | None = None
         self._advised_set_points: np.ndarray | None = None  # If they differ from the advice.
         earlier = [] if report is None else recorded_remarks(autopilot)
         self._remarks = collections.deque(earlier, REMARKS_SHOWN)
@@ -65,7 +65,7 @@ class Display:
     def add(self, sample: Sample) -> None:
         if self._report is not None:
             self._trace.add(sample.seconds / SECONDS_PER_HOUR, sample.signals)
-            self._set_points = sample.set_points
+            self.set_points = sample.set_points
 
     def interrupt(self, seconds: float) -> None:
         self._trace.interrupt(seconds / SECONDS_PER_HOUR)
@@ -120,7 +120,7 @@ class Display:
             self._facts,
             is_dated=True,
             trace=self._trace,
-            set_points=self._set_points,
+            set_points=self.set_points,
             advised_set_points=self._advised_set_points,
             notices=notices,
             remarks=list(self._remarks),

@@ -96,8 +96,8 @@ class Mover:
         locked = [name for name, info in zip(names, infos, strict=True) if not info.is_writable]
         return f"the server refuses writes to {' and '.join(locked)}" if locked else None
 
-    def write(self, plan: Plan, before: np.ndarray) -> None:
-        """Records the move, sends it, and reads it back."""
+    def write(self, plan: Plan, before: np.ndarray) -> np.ndarray:
+        """Records the move, sends it, and returns the set-points as they read back."""
         nodes = list(self._nodes.set_points.values())
         values = {nodes[index]: value for index, value in plan.writes.items()}
         record = {
@@ -116,9 +116,11 @@ class Mover:
                 for name, node in self._nodes.set_points.items()
                 if node in refusals
             ]
-            outcome = self._after_refusal(plan, before, is_partial=len(refusals) < len(values))
+            present = self._read_set_points()
+            is_partial = len(refusals) < len(values)
+            outcome = self._after_refusal(plan.set_points, before, present, is_partial)
             self._stop(f"the server refused the write of {' and '.join(reasons)}. {outcome}")
-            return
+            return present
         present, has_arrived = self._read_back(plan.set_points, before)
         if has_arrived.all():
             self._record(present, None, f"Wrote {listed(self._names, present)}.")
@@ -127,6 +129,7 @@ class Mover:
                 f"{self._named(~has_arrived)} did not read back as written. "
                 + self._discrepancy(plan.set_points, present)
             )
+        return present
 
     def beat(self) -> None:
         """Toggles a Boolean heartbeat, and counts a numeric one up."""
@@ -140,14 +143,15 @@ class Mover:
         refusals = self._link.write({node: dtype.type(value)})
         self._heartbeat_fault = f"the heartbeat is refused ({refusals[node]})" if refusals else None
 
-    def _after_refusal(self, plan: Plan, before: np.ndarray, is_partial: bool) -> str:
+    def _after_refusal(
+        self, wanted: np.ndarray, before: np.ndarray, present: np.ndarray, is_partial: bool
+    ) -> str:
         """A gateway that reports a time-out may have passed the write on all the same."""
-        present = self._read_set_points()
-        if same(present, plan.set_points).all():
+        if same(present, wanted).all():
             return "The set-points read as written all the same."
         if not is_partial and same(present, before).all():
             return "Nothing has moved so far."
-        discrepancy = self._discrepancy(plan.set_points, present)
+        discrepancy = self._discrepancy(wanted, present)
         is_unknown = not is_partial and np.isnan(present).any()
         return discrepancy if is_unknown else f"{_HALF_MOVED} {discrepancy}"
 

@@ -199,7 +199,7 @@ class Steering:
         if not plan.writes or not same(sample.set_points, earlier.set_points).all():
             return None
         self._distrust_so_far(is_move=True)
-        mover.write(plan, sample.set_points)
+        self._display.set_points = mover.write(plan, sample.set_points)
         if not mover.halt:
             self._written = self._display.advice
             self._sampler.expect_response(sample, self._modelled_changes(experiment, plan))
