@@ -51,8 +51,9 @@ class FirstSigns:
                 "first move. Check the sensors."
             )
         return (
-            f"{doubt} Such a value may be frozen, and counts only once it has changed. If the "
-            "sensor is sound, move the plant by hand until it does, or state its noise as 0."
+            f"{doubt} Such a value may be frozen, and counts only once it has changed. An "
+            "analyser's next reading will do. If the sensor is sound but coarse, move the plant by "
+            "hand until it changes, or state its noise as 0."
         )
 
     @property
