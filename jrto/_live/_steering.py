@@ -66,10 +66,12 @@ class Steering:
         has_news = can_be_fed and self._autopilot.feed(sample.date, x, y, partial=True)
         if can_be_fed and self._may_be_settling:
             self._wait_for_settling()
+        # A retreat does not wait for a plant that keeps drifting.
+        may_move_at_once = has_news and bool(self._limit_alarm.broken or self._is_still_there())
         if has_news:
             self._advise(sample)
         if self._mover is not None and self._pending is not None:
-            self._try_move(self._mover, self._pending, sample, was_held=not has_news)
+            self._try_move(self._mover, self._pending, sample, was_held=not may_move_at_once)
 
     def interrupt(self) -> None:
         """The link is lost, or the loop ends."""
@@ -162,8 +164,8 @@ class Steering:
             self._pending = None
             return
         hold = self._hold(mover, experiment, sample)
-        if not hold and was_held:
-            hold = "the plant is not steady" if self._autopilot.waiting_for else None
+        if not hold and was_held and not self._is_steady():
+            hold = "the plant is not steady"
         if not hold and was_held:
             self._advise(sample)  # Time has passed, and the set-points may have been trimmed.
         is_current = self._pending is step and self._autopilot._history.steps[-1] is step
@@ -173,6 +175,19 @@ class Steering:
             self._display.say(_held_back(hold))
         if hold:
             self._holds = [*(other for other in self._holds if other != hold), hold]
+
+    def _is_still_there(self) -> bool:
+        """The last experiment may have been ended by a pause, or by a change of the plant."""
+        last = self._autopilot._last_experiment()
+        reaches_now = last is not None and float(last.time) >= self._autopilot._buffer.last_time
+        return reaches_now or self._is_steady()
+
+    def _is_steady(self) -> bool:
+        """`waiting_for` may be some samples behind, which will do only as a reason to wait."""
+        if self._autopilot.waiting_for:
+            return False
+        self._autopilot._take_what_is_ready()
+        return not self._autopilot.waiting_for
 
     def _hold(self, mover: Mover, experiment: Experiment, sample: Sample) -> str | None:
         autopilot = self._autopilot
@@ -191,13 +206,17 @@ class Steering:
         plan = self._plan(experiment, earlier)
         if hold := mover.locked(plan):
             return hold
-        # Deciding takes time, in which an operator may have stepped in.
+        # Deciding takes time, in which an operator may have stepped in, or the plant changed.
         sample = self._sampler.look()
         mover.observe(sample)
         if hold := self._hold(mover, experiment, sample):
             return hold
         if not plan.writes or not same(sample.set_points, earlier.set_points).all():
             return None
+        assert self._display.advice is not None
+        if limits := self._limit_alarm.endangered(self._display.advice, experiment, sample):
+            self._distrust_so_far(is_move=False)
+            return f"the margin to {' and '.join(limits)} has shrunk since the last experiment"
         self._distrust_so_far(is_move=True)
         self._display.set_points = mover.write(plan, sample.set_points)
         if not mover.halt:

@@ -16,6 +16,7 @@ from jrto._live import _mover
 from jrto._live._opcua import _client
 from jrto._live._opcua._node_ids import resolved
 from jrto._live._opcua._server import HEARTBEAT, PERMIT, node_of
+from jrto._live._sampler import Clock
 from jrto._live._set_points import broken_rule, planned
 
 Type = ua.VariantType
@@ -377,6 +378,62 @@ def test_an_operator_who_steps_in_while_it_decides_is_heeded(journal, name, valu
         watch.until(words)
         watch.for_samples(20)
     assert not rig.writes
+
+
+@pytest.mark.parametrize("delay", range(8))
+def test_a_held_move_is_not_released_into_a_plant_that_changed_during_a_pause(journal, monkeypatch, delay):
+    """The computer sleeps, and the connection outlasts it. The change is too small to break the limit."""
+    awake, slept = Clock.__call__, []
+    monkeypatch.setattr(Clock, "__call__", lambda clock: awake(clock) + sum(slept))
+
+    def sleep():
+        slept.append(600)
+        rig._steady = rig._steady + np.array([0, 0.15])
+        rig.set(PERMIT, True)
+
+    with Rig() as rig:
+        rig.set(PERMIT, False)
+        with Watch(rig, autopilot(journal), permit=PERMIT_NODE) as watch:
+            watch.until("permit is off")
+            woken = rig.samples + 50 + delay
+            rig.before_sample = lambda: rig.samples == woken and sleep()
+            written_at = []
+            rig.before_write = lambda: written_at.append(rig.samples)
+            watch.until(lambda: written_at)
+    assert written_at[0] >= woken + 12
+
+
+@pytest.mark.parametrize("pauses_at", [30, 31, 32])
+def test_a_period_that_a_pause_has_ended_leads_to_no_move(journal, monkeypatch, pauses_at):
+    """It is long enough for an experiment by then, but the detector has not yet looked."""
+    awake, written_at = Clock.__call__, []
+    with Rig() as rig:
+        monkeypatch.setattr(Clock, "__call__", lambda clock: awake(clock) + 600 * (rig.samples > pauses_at))
+        rig.before_write = lambda: written_at.append(rig.samples)
+        with Watch(rig, autopilot(journal)) as watch:
+            watch.until(lambda: written_at)
+    assert written_at[0] >= pauses_at + 12
+
+
+def test_no_move_is_made_toward_a_limit_that_came_closer_while_it_decided(journal):
+    def foul(_):
+        rig._plant = lambda x: plant(x) + np.array([0, 2.0])
+        rig._steady = rig._plant(rig._x)
+
+    with Rig() as rig, Watch(rig, autopilot(journal), on_advice=foul) as watch:
+        watch.until("Stand by")
+    assert watch.said("the margin to g1 has shrunk")
+    assert max(plant(u)[1] for u in rig.visited) + 2.0 < 5 + NOISE[1]
+
+
+def test_a_retreat_is_written_although_the_plant_gets_worse(journal):
+    def worsen(_):
+        rig._steady = rig._steady + np.array([0, 1.0])
+
+    start = np.array([6.0, 6.0])
+    with Rig(start=start) as rig, Watch(rig, autopilot(journal), on_advice=worsen) as watch:
+        watch.until("Wrote")
+    assert not watch.said("not written") and plant(rig.u)[1] < plant(start)[1]
 
 
 def test_the_permit_holds_the_moves_but_not_the_heartbeat(journal, monkeypatch):
