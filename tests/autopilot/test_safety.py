@@ -50,6 +50,22 @@ class Campaign:
         return list(self.autopilot.experiments()["status"])
 
 
+def test_an_experiment_without_its_margin_says_so():
+    """After a large shift, max_move keeps every safe input out of reach for some moves."""
+    warned = 0
+    for seed in range(4):
+        campaign = Campaign(seed, max_move=1, lengthscales=None)
+        campaign.steps(3)
+        for _ in range(8):
+            campaign.step(lambda x: plant(x) + np.array([0, 2.5]))
+            advice = campaign.autopilot.ask()
+            lacks_margin = advice.constraints[0] + 2 * advice.constraints_std[0] > 0
+            if lacks_margin and "tells most" in advice.reason:
+                assert "may be past a hard limit" in advice.reason
+                warned += 1
+    assert warned
+
+
 SHIFTS = {
     "by 10 deviations": lambda x: plant(x) + np.array([0, 0.3]),
     "by 50 deviations": lambda x: plant(x) + np.array([0, 1.5]),

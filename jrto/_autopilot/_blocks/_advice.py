@@ -52,6 +52,7 @@ class Reason(enum.IntEnum):
     DOUBTFUL_LIMIT = enum.auto()
     DOUBTFUL_SLOPE = enum.auto()
     DOUBTFUL_MARGIN = enum.auto()
+    DOUBTFUL_SAFETY = enum.auto()
     CROSS_CHECK = enum.auto()
     PROBE = enum.auto()
     # Stand by.
@@ -134,6 +135,10 @@ _WORDS = {
     ),
     Reason.DOUBTFUL_MARGIN: (
         "The optimum is near, but a limit's place is uncertain. This experiment tells most."
+    ),
+    Reason.DOUBTFUL_SAFETY: (
+        "No input within reach is provably safe yet, so this one may be past a hard limit. "
+        "This experiment tells most."
     ),
     Reason.CROSS_CHECK: (
         "The optimum seems found. This experiment checks that each unit responds to its own "

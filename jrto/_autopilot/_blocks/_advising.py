@@ -122,6 +122,7 @@ def _decide(
         # Such a unit's wide margins may be why there is no solution.
         (stands_by(reason) & progress.is_inconsistent, Reason.UNEXPLAINED),
         (is_short_of_aim & (reason == Reason.OPTIMAL), Reason.NEARLY_OPTIMAL),
+        (needs_design(reason) & ~route.step_is_safe & policy.hard.any(), Reason.DOUBTFUL_SAFETY),
         (is_far_experiment & policy.moves_many, Reason.EXPLORING),
         otherwise=reason,
     )
