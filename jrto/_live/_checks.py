@@ -20,12 +20,15 @@ def checked_types(
     bounds = np.column_stack([problem.lower, problem.upper])
     written = dict(zip(nodes.set_points.values(), bounds, strict=True)) if writes else {}
     faults = []
+    first_roles: dict[str, str] = {}
     for role, node in roles.items():
         is_flag = node in (nodes.permit, nodes.heartbeat)
         must_write = node in written or node == nodes.heartbeat
         if fault := _fault(infos[node], is_flag, must_write, written.get(node)):
             hint = "; a comment needs a line of its own" if " #" in node else ""
             faults.append(f"\n  {role}: {node} {fault}{hint}")
+        elif (first_role := first_roles.setdefault(infos[node].server_id, role)) != role:
+            faults.append(f"\n  {role}: {node} is the same node as {first_role}")
     if faults:
         raise ServerNotReady("these nodes cannot be used:" + "".join(faults))
     return {node: info.dtype for node, info in infos.items() if info.dtype is not None}

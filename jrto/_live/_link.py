@@ -42,6 +42,7 @@ class NodeInfo(NamedTuple):
     fault: str | None  # Why it can be no signal at all.
     dtype: np.dtype | None = None  # NumPy's equivalent of its data type.
     is_writable: bool = False
+    server_id: str = ""  # The same, however the user has spelt the node.
 
 
 class Link(Protocol):

@@ -552,6 +552,9 @@ def test_every_unusable_node_is_named_at_the_start(journal):
             jrto.watch(autopilot(max_move=0.5), rig.url, NODES, insecure=True)
         with pytest.raises(ValueError, match="a comment needs a line of its own"):
             jrto.watch(autopilot(), rig.url, NODES | {"cost": "ns=2; s=cost  # $/h"}, insecure=True)
+        with pytest.raises(ValueError, match=r"impurity: nsu=.* is the same node as cost"):
+            twice = NODES | {"impurity": "nsu=urn:jrto:simulated-plant;s=cost"}
+            jrto.watch(autopilot(), rig.url, twice, insecure=True)
         numbered = autopilot()
         numbered.tell(START, plant(START), time=3.0)
         with pytest.raises(ValueError, match="plain numbers"):

@@ -196,10 +196,11 @@ class OpcUaLink:
     async def _describe(self, ids: list[ua.NodeId]) -> list[NodeInfo]:
         by_attribute = [await self._read(ids, attribute) for attribute in values.ATTRIBUTES]
         infos = []
-        for found in zip(*by_attribute, strict=True):
+        for node, *found in zip(ids, *by_attribute, strict=True):
             attributes = dict(zip(values.ATTRIBUTES, found, strict=True))
             declared = await self._built_in_type(attributes[ua.AttributeIds.DataType])
-            infos.append(values.node_info(attributes, declared))
+            info = values.node_info(attributes, declared)
+            infos.append(info._replace(server_id=node.to_string()))
         return infos
 
     async def _built_in_type(self, data_type: ua.DataValue) -> ua.VariantType | None:
