@@ -98,12 +98,12 @@ class Sampler:
         """An extra one, which is too soon after the last to say whether values still change."""
         return self._sample(self._read())
 
-    def expect_response(self, before: Sample, output_changes: np.ndarray) -> None:
-        """After a move, which changes the model's outputs by so much."""
-        outputs = self._autopilot.problem.names.outputs
-        values = before.signals[-len(outputs) :]
-        for name, value, change in zip(outputs, values, output_changes, strict=True):
-            self._staleness.expect_response(name, value, change)
+    def expect_response(self, before: Sample, changes: Mapping[str, float]) -> None:
+        """After a move, which should change the signals of these names by so much."""
+        values = dict(zip(self._nodes.signals, before.signals, strict=True))
+        for name, change in changes.items():
+            if self._nodes.signals[name] in self._measured:
+                self._staleness.expect_response(name, values[name], change)
         self._first_signs.awaited.clear()  # From here on, their response is the test.
         self._remember()
 

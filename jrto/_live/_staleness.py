@@ -65,7 +65,7 @@ class Staleness:
             del self._first_values[name]
 
     def expect_response(self, name: str, value: float, change: float) -> None:
-        """After a move from that value, which changes the model's output by so much."""
+        """After a move from that value, which should change it by so much."""
         rest = self._resting.get(name)
         if rest is not None and rest.value == value:
             change += rest.expected_change

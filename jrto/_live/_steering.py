@@ -221,7 +221,7 @@ class Steering:
         self._display.set_points = mover.write(plan, sample.set_points)
         if not mover.halt:
             self._written = self._display.advice
-            self._sampler.expect_response(sample, self._modelled_changes(experiment, plan))
+            self._sampler.expect_response(sample, self._expected_changes(experiment, plan, sample))
         return None
 
     def _plan(self, experiment: Experiment, sample: Sample) -> Plan:
@@ -229,14 +229,19 @@ class Steering:
         u = np.array(self._display.advice.u, float)
         return planned(self._autopilot._core, u, experiment, sample.set_points, self._types)
 
-    def _modelled_changes(self, experiment: Experiment, plan: Plan) -> np.ndarray:
+    def _expected_changes(
+        self, experiment: Experiment, plan: Plan, sample: Sample
+    ) -> dict[str, float]:
+        """Of the inputs, and by the model of the outputs."""
         autopilot = self._autopilot
         moved = np.append(plan.set_points, experiment.x[plan.set_points.size :])
         before, after = (
             np.asarray(call(autopilot._core, "modelled", autopilot._array(x)))
             for x in (experiment.x, moved)
         )
-        return after - before
+        names = autopilot.problem.names
+        changes = np.append(plan.set_points - sample.set_points, after - before)
+        return dict(zip(names.inputs + names.outputs, changes, strict=True))
 
 
 def _held_back(hold: str) -> str:

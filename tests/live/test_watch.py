@@ -150,6 +150,17 @@ def test_a_new_campaign_waits_for_the_settling_time(journal):
     assert all(200 < wait < 500 for wait in np.diff([0, *samples_at_writes[:2]]))
 
 
+def test_a_meter_that_is_frozen_from_the_start_teaches_nothing_false(journal):
+    nodes = NODES | {"u1": node_of("PV"), "u1.write": node_of("u1")}
+    with Rig(extra={"PV": 2.0}) as rig, Watch(rig, autopilot(journal), nodes) as watch:
+        watch.until("u1 has not changed since the last move")
+        watch.for_samples(LONG)
+        assert len(rig.writes) == 2 and len(jrto.Journal(journal).experiments()) == 1
+        rig.before_sample = lambda: rig.set("PV", rig.get("u1"))
+        watch.until("Stand by")
+    rig.assert_safe()
+
+
 def test_a_loop_that_does_not_follow_its_set_point_is_not_moved(journal):
     nodes = NODES | {"u1.write": node_of("SP")}
     with Rig(extra={"SP": 5.0}) as rig, Watch(rig, autopilot(journal), nodes) as watch:
