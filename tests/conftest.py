@@ -41,3 +41,8 @@ def _release_compiled_programs():
     if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def journal(tmp_path):
+    return tmp_path / "journal"

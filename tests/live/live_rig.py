@@ -22,6 +22,7 @@ from jrto._live._sampler import Clock
 
 PERMIT_NODE, HEARTBEAT_NODE = node_of(PERMIT), node_of(HEARTBEAT)
 PATIENCE_SECONDS = 120
+LONG = 250  # Samples, in which a loop that was free to would have written again.
 
 
 def autopilot(journal=None, changes=None, **settings):
@@ -34,6 +35,21 @@ def wait_for(condition, check=lambda: None):
         check()
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.01)
+
+
+def details(journal, kind):
+    events = jrto.Journal(journal).events()
+    return list(events.detail[events.kind == kind])
+
+
+def after_first_move(rig, action):
+    """Runs the action once the first write has been read back."""
+
+    def schedule():
+        rig.after_write, due = None, rig.samples + 1
+        rig.before_sample = lambda: action() if rig.samples == due else None
+
+    rig.after_write = schedule
 
 
 class Rig(PlantServer):

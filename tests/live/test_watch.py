@@ -1,46 +1,21 @@
 """The live loop against a real server: what it writes, and above all what it does not."""
 
 import itertools
-import time
 
 import numpy as np
 import pytest
 from asyncua import ua
 from asyncua.common.utils import ServiceError
-from live_rig import HEARTBEAT_NODE, PERMIT_NODE, Rig, Watch, autopilot, steady_clock  # noqa: F401
+from live_rig import HEARTBEAT_NODE, LONG, PERMIT_NODE, Rig, Watch, after_first_move, autopilot, details, steady_clock  # noqa: F401
 
 import jrto
 from bench.live import GOOD_COST, NODES, NOISE, START, plant, problem
 from jrto._autopilot._blocks._core import Experiment
 from jrto._live import _mover
-from jrto._live._opcua import _client
-from jrto._live._opcua._node_ids import resolved
 from jrto._live._opcua._server import HEARTBEAT, PERMIT, node_of
-from jrto._live._sampler import Clock
 from jrto._live._set_points import broken_rule, planned
 
 Type = ua.VariantType
-LONG = 250  # Samples, in which a loop that was free to would have written again.
-
-
-@pytest.fixture
-def journal(tmp_path):
-    return tmp_path / "journal"
-
-
-def details(journal, kind):
-    events = jrto.Journal(journal).events()
-    return list(events.detail[events.kind == kind])
-
-
-def after_first_move(rig, action):
-    """Runs the action once the first write has been read back."""
-
-    def schedule():
-        rig.after_write, due = None, rig.samples + 1
-        rig.before_sample = lambda: action() if rig.samples == due else None
-
-    rig.after_write = schedule
 
 
 def test_it_steers_to_the_optimum_and_journals_each_write_first(journal, tmp_path):
@@ -90,29 +65,6 @@ def test_integer_nodes_get_whole_advice_within_max_move(journal):
     rig.assert_safe()
 
 
-def test_a_plant_without_noise_may_keep_its_old_source_times(journal):
-    class Quiet(Rig):
-        async def _publish(self, name, value):
-            if value != self.get(name):
-                self.set(name, value)
-
-    with Quiet(noise=0.0) as rig, Watch(rig, autopilot(journal)) as watch:
-        watch.until("Stand by")
-    assert plant(rig.u)[0] < GOOD_COST and not watch.said("missing")
-    assert watch.said("does not show in cost and impurity. The whole plant is quiet")
-
-
-def test_a_slow_analyser_is_heard_after_every_move(journal):
-    def hold_analyser():
-        rig.frozen = {"impurity"} if rig.samples % 40 else set()
-
-    with Rig() as rig:
-        rig.before_sample = hold_analyser
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until(lambda: plant(rig.u)[0] < GOOD_COST)
-    rig.assert_safe()
-
-
 def test_an_input_may_be_read_from_one_node_and_written_to_another(journal):
     """The loop settles 0.08 above its set-point, which would be enough to break the limit."""
     rng = np.random.default_rng(0)
@@ -150,162 +102,11 @@ def test_a_new_campaign_waits_for_the_settling_time(journal):
     assert all(200 < wait < 500 for wait in np.diff([0, *samples_at_writes[:2]]))
 
 
-def test_a_meter_that_is_frozen_from_the_start_teaches_nothing_false(journal):
-    nodes = NODES | {"u1": node_of("PV"), "u1.write": node_of("u1")}
-    with Rig(extra={"PV": 2.0}) as rig, Watch(rig, autopilot(journal), nodes) as watch:
-        watch.until("u1 has not changed since the last move")
-        watch.for_samples(LONG)
-        assert len(rig.writes) == 2 and len(jrto.Journal(journal).experiments()) == 1
-        rig.before_sample = lambda: rig.set("PV", rig.get("u1"))
-        watch.until("Stand by")
-    rig.assert_safe()
-
-
 def test_a_loop_that_does_not_follow_its_set_point_is_not_moved(journal):
     nodes = NODES | {"u1.write": node_of("SP")}
     with Rig(extra={"SP": 5.0}) as rig, Watch(rig, autopilot(journal), nodes) as watch:
         watch.until("u1 was not at its set-point")
         watch.for_samples(LONG)
-    assert not rig.writes
-
-
-@pytest.mark.parametrize(
-    ("name", "status"),
-    [("impurity", "BadSensorFailure"), ("cost", "UncertainLastUsableValue"), ("cost", "GoodLocalOverride")],
-)
-def test_nothing_is_written_on_bad_quality_and_none_of_it_is_learnt(journal, name, status):
-    def spoil():
-        rig.statuses[name] = status
-        rig._noise = NOISE * np.where(np.array(["cost", "impurity"]) == name, 1000, 1)
-
-    with Rig() as rig:
-        after_first_move(rig, spoil)
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until(f"Data are missing: {name}")
-            watch.for_samples(LONG)
-            assert len(rig.writes) == 2
-            rig._noise = NOISE
-            rig.before_sample = rig.statuses.clear
-            watch.until(lambda: len(rig.writes) > 2)
-    table = jrto.Journal(journal).experiments()
-    truth = np.array([plant(u) for u in table[["u1", "u2"]].to_numpy()])
-    assert table[name].isna().any() and np.nanmax(np.abs(table[["cost", "impurity"]] - truth) / NOISE) < 1
-
-
-def test_a_broken_limit_is_announced_even_if_nothing_can_be_learnt(tmp_path):
-    alarm, page = "The samples are past the hard limit g1.", tmp_path / "page.html"
-    with Rig(start=np.array([5.677, 5.04])) as rig, Watch(rig, autopilot(), report=page) as watch:
-        assert abs(plant(rig.u)[1] - 5) < NOISE[1] / 10
-        watch.for_samples(4 * LONG)
-        assert not watch.said(alarm)
-        rig.set("u1", 5.677, "BadCommunicationError")
-        watch.for_samples(2)
-        rig._steady = rig._steady + 0.2
-        watch.for_samples(20)
-        assert watch.said(alarm)
-        watch.until(lambda: f'alarm">{alarm}' in page.read_text("utf-8"))
-        rig.set("u1", 2.0)
-        watch.until("within the limit g1 again")
-    assert alarm not in page.read_text("utf-8").partition("Latest events")[0]
-
-
-def test_a_bad_set_point_or_a_suspended_server_stops_the_feed(journal):
-    with Rig() as rig:
-        rig.set("u2", 2.0, "UncertainSubstituteValue")
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until("u2 has the status UncertainSubstituteValue")
-            state = rig._server.get_node(ua.ObjectIds.Server_ServerStatus_State)
-            rig._loop.post(state.write_value(ua.ServerState.Suspended, Type.Int32))
-            rig.set("u2", 2.0)
-            watch.for_samples(LONG)
-    assert not rig.writes and jrto.Journal(journal).experiments().empty
-
-
-@pytest.mark.parametrize("freezes_at", [0, 24, 60])
-def test_a_frozen_value_ends_the_moves(journal, freezes_at):
-    with Rig() as rig:
-        rig.before_sample = lambda: rig.samples > freezes_at and rig.frozen.add("impurity")
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until("Data are missing: impurity")
-            watch.for_samples(LONG)
-            assert len(rig.writes) == (2 if freezes_at == 60 else 0)
-            rig.before_sample = rig.frozen.clear
-            watch.until(lambda: len(rig.writes) > 2)
-    rig.assert_safe()
-
-
-def test_an_output_that_froze_far_from_its_limit_does_not_lead_past_it(journal):
-    """The plant has since been brought to the limit by hand."""
-    with Rig(start=np.array([5.6, 5.0])) as rig:
-        rig.set("impurity", 1.9473)
-        rig.frozen.add("impurity")
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until("state its noise as 0")
-            watch.for_samples(LONG)
-    assert not rig.writes and jrto.Journal(journal).experiments().impurity.isna().all()
-
-
-@pytest.mark.parametrize("why", ["no stated noise", "whole numbers", "moved by hand"])
-def test_an_output_may_rest_beside_a_noisy_one(journal, why):
-    class Coarse(Rig):
-        async def _publish(self, name, value):
-            self.set(name, round(value) if name == "impurity" else value)
-
-    types = {"impurity": Type.Int16} if why == "whole numbers" else {}
-    noise = [NOISE[0], 0] if why == "no stated noise" else NOISE
-    with Coarse(types=types) as rig:
-        if why == "moved by hand":
-            with Watch(rig, autopilot(journal)) as watch:
-                watch.until("impurity has never changed")
-                rig.set("u1", 4.0)
-                watch.until("good again")
-                watch.stop.set()
-        with Watch(rig, autopilot(journal, noise=noise), resume=True) as watch:
-            watch.until("Wrote")
-    assert not watch.said("never changed")
-
-
-def test_in_a_quiet_plant_a_frozen_value_fails_to_follow_the_first_move(journal):
-    with Rig(noise=0.0) as rig:
-        rig.frozen.add("impurity")
-        for _ in ("before a restart", "and after it"):
-            with Watch(rig, autopilot(journal)) as watch:
-                watch.until("impurity has not changed since the last move")
-                watch.for_samples(LONG)
-    assert len(rig.writes) == 2
-
-
-@pytest.mark.parametrize("freezes", ["from the start", "while watched", "while away"])
-def test_a_restart_does_not_make_a_frozen_value_good(journal, freezes):
-    with Rig() as rig:
-        if freezes == "from the start":
-            rig.frozen.add("impurity")
-        if freezes == "while watched":
-            after_first_move(rig, lambda: rig.frozen.add("impurity"))
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until("Wrote" if freezes == "while away" else "Data are missing: impurity")
-        rig.frozen.add("impurity")
-        n_writes, n_experiments = len(rig.writes), len(jrto.Journal(journal).experiments())
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until("Data are missing: impurity")
-            watch.for_samples(LONG)
-            assert len(rig.writes) == n_writes
-            assert jrto.Journal(journal).experiments().impurity[n_experiments:].isna().all()
-            rig.before_sample = rig.frozen.clear
-            watch.until(lambda: len(rig.writes) > n_writes)
-    rig.assert_safe()
-
-
-def test_max_age_finds_a_value_that_is_stale_from_the_start(journal):
-    with Rig() as rig:
-        rig.frozen.add("cost")
-        stamp = ua.DateTime(2020, 1, 1)
-        rig._loop.post(
-            rig._server.write_attribute_value(ua.NodeId("cost", 2), ua.DataValue(33.0, SourceTimestamp=stamp))
-        )
-        with Watch(rig, autopilot(journal), max_age=600) as watch:
-            watch.until("cost is older than max_age")
-            watch.for_samples(LONG)
     assert not rig.writes
 
 
@@ -391,41 +192,6 @@ def test_an_operator_who_steps_in_while_it_decides_is_heeded(journal, name, valu
     assert not rig.writes
 
 
-@pytest.mark.parametrize("delay", range(8))
-def test_a_held_move_is_not_released_into_a_plant_that_changed_during_a_pause(journal, monkeypatch, delay):
-    """The computer sleeps, and the connection outlasts it. The change is too small to break the limit."""
-    awake, slept = Clock.__call__, []
-    monkeypatch.setattr(Clock, "__call__", lambda clock: awake(clock) + sum(slept))
-
-    def sleep():
-        slept.append(600)
-        rig._steady = rig._steady + np.array([0, 0.15])
-        rig.set(PERMIT, True)
-
-    with Rig() as rig:
-        rig.set(PERMIT, False)
-        with Watch(rig, autopilot(journal), permit=PERMIT_NODE) as watch:
-            watch.until("permit is off")
-            woken = rig.samples + 50 + delay
-            rig.before_sample = lambda: rig.samples == woken and sleep()
-            written_at = []
-            rig.before_write = lambda: written_at.append(rig.samples)
-            watch.until(lambda: written_at)
-    assert written_at[0] >= woken + 12
-
-
-@pytest.mark.parametrize("pauses_at", [30, 31, 32])
-def test_a_period_that_a_pause_has_ended_leads_to_no_move(journal, monkeypatch, pauses_at):
-    """It is long enough for an experiment by then, but the detector has not yet looked."""
-    awake, written_at = Clock.__call__, []
-    with Rig() as rig:
-        monkeypatch.setattr(Clock, "__call__", lambda clock: awake(clock) + 600 * (rig.samples > pauses_at))
-        rig.before_write = lambda: written_at.append(rig.samples)
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until(lambda: written_at)
-    assert written_at[0] >= pauses_at + 12
-
-
 def test_no_move_is_made_toward_a_limit_that_came_closer_while_it_decided(journal):
     def foul(_):
         rig._plant = lambda x: plant(x) + np.array([0, 2.0])
@@ -463,74 +229,12 @@ def test_the_permit_holds_the_moves_but_not_the_heartbeat(journal, monkeypatch):
     assert [value.Value for _, value in rig.writes[:102]] == [*range(1, 101), 1, 2]
 
 
-def test_no_period_spans_a_restart_of_the_server(journal):
-    with Rig() as rig:
-        watch = Watch(rig, autopilot(journal))
-        watch.until(lambda: rig.writes)
-        watch.for_samples(15)
-    with watch:
-        watch.until("connection is lost")
-        gap = watch.autopilot._buffer.last_time, watch.autopilot._cut.time
-        before = jrto.Journal(journal).experiments()
-        with Rig(start=rig.u, port=rig.port) as again:
-            watch.until(lambda: plant(again.u)[0] < GOOD_COST)
-    steps = watch.autopilot._history.steps
-    assert gap[0] == -np.inf and not any(step.start <= gap[1] < step.experiment.time for step in steps)
-    assert jrto.Journal(journal).experiments().head(len(before)).equals(before) and not watch.said("stopped")
-    again.assert_safe()
-
-
-def test_a_server_that_hangs_in_a_write_gets_that_write_only_once(journal, monkeypatch):
-    def hang():
-        rig.before_write = None
-        time.sleep(2.5)
-
-    with Rig() as rig:
-        rig.before_write = hang
-        monkeypatch.setattr(_client, "_TIMEOUT_SECONDS", 1.0)
-        with Watch(rig, autopilot(journal)) as watch:
-            watch.until(lambda: len(rig.writes) > 2)
-    assert watch.said("did not answer") and watch.said("had arrived") and rig.writes[0] != rig.writes[2]
-
-
-def test_a_namespace_is_followed_when_the_server_renumbers_it():
-    first, later = ["ua", "own", "plant", "lab"], ["ua", "own", "lab", "plant"]
-    assert resolved("ns=2;i=7", first, first) == resolved("nsu=plant;i=7", first, first) == ua.NodeId(7, 2)
-    assert resolved("ns=2;i=7", first, later) == resolved("nsu=plant;i=7", first, later) == ua.NodeId(7, 3)
-    assert resolved("ns=2;s=a;b", first, later) == ua.NodeId("a;b", 3)
-    assert resolved("ns=2;i=7", first, ["ua", "own", "lab"]) is None
-
-
 def test_a_float_is_rounded_into_its_bounds_and_a_long_move_is_not_written():
     core = autopilot(changes={"upper": [0.1, 10]}, start=[0, 2], max_move=1)._core
     experiment = Experiment(np.array([0.0, 2.0]), None, np.zeros(2), None, 0)
     plan = planned(core, np.array([0.1, 3.5]), experiment, experiment.x, [np.dtype("f4")] * 2)
     assert 0.1 - 1e-7 < plan.writes[0].item() <= 0.1
     assert broken_rule(core, plan, experiment.x) == "u2 would move further than max_move"
-
-
-def test_a_server_that_comes_back_with_other_set_points_is_not_moved(journal):
-    with Rig() as rig:
-        watch = Watch(rig, autopilot(journal))
-        watch.until("Wrote")
-    with watch, Rig(start=START, port=rig.port) as watch.rig:
-        watch.until("overridden")
-        watch.for_samples(LONG)
-    assert not watch.rig.writes
-
-
-@pytest.mark.parametrize(
-    ("arrived", "words"), [([1, 1], "had arrived"), ([0, 0], "not sent again"), ([1, 0], "interrupted")]
-)
-def test_a_write_of_unknown_fate_is_settled_by_the_set_points(journal, arrived, words):
-    with autopilot(journal) as earlier:
-        earlier._commit(earlier._history, write={"number": 1, "before": START, "set_points": START + 1, "nodes": []})
-    with Rig(start=START + arrived) as rig, Watch(rig, autopilot(journal)) as watch:
-        samples_at_writes = []
-        rig.before_write = lambda: samples_at_writes.append(rig.samples)
-        watch.for_samples(60)
-    assert watch.said(words) and bool(rig.writes) == (words != "interrupted")
-    assert all(count >= 30 for count in samples_at_writes)
 
 
 def test_requests_are_split_for_a_server_with_limits_that_it_does_not_state(journal):
