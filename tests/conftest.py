@@ -17,7 +17,7 @@ gc.set_threshold(2_000_000, 50, 50)
 SLOWEST = {
     *("autopilot", "backends", "campaigns", "cli", "differentiation", "docs", "examples"),
     *("measuring", "methods", "native_primitives", "network", "qnma", "scaling_out", "tennessee_eastman"),
-    *("units", "watch", "watch_commands"),
+    *("units", "watch", "watch_commands", "bad_data"),
 }
 MOST_MAPS = 15_000  # Linux allows 65,530. Below this, the next file may reuse what is compiled.
 

@@ -39,9 +39,10 @@ def test_it_steers_to_the_optimum_and_journals_each_write_first(journal, tmp_pat
 def test_the_page_shows_the_new_set_points_before_the_next_sample(journal, tmp_path):
     """Or an operator would see a change still to be made, beside the news that it was written."""
     page = tmp_path / "page.html"
-    with Rig() as rig, Watch(rig, autopilot(journal), report=page) as watch:
-        rig.after_write = watch.stop.set
-        watch.until("Stopped")
+    with Rig() as rig:
+        rig.after_write = lambda: watch.stop.set()
+        with Watch(rig, autopilot(journal), report=page) as watch:
+            watch.until("Stopped")
     text = page.read_text("utf-8")
     assert "has been written" in text and text.count('<td class="number">none') == 2
 
