@@ -1,7 +1,6 @@
-"""python -m bench.live [campaign] [soak [SAMPLES]]: `jrto watch` against a real OPC UA server on loopback.
+"""python -m bench.live: how soon `jrto watch --write` brings a small plant near its optimum.
 
-campaign  how soon `--write` brings a small plant near its optimum, at an interval of 0.05 s
-soak      the memory and the time per sample of the loop, over a million samples
+The plant is behind a real OPC UA server on loopback, and is read at an interval of 0.05 s.
 """
 
 import os
@@ -36,7 +35,7 @@ def plant(x):
     )
 
 
-def problem(**changes):
+def problem(model=model, **changes):
     arguments = {"lower": [0, 0], "upper": [10, 10], "output_names": ["cost", "impurity"]} | changes
     return jrto.Problem(model, lambda x, y: y[0], constraints=lambda x, y: y[1:] - MOST_IMPURITY, **arguments)
 
@@ -81,53 +80,5 @@ def campaign(seeds=3, duration=180):
         )
 
 
-def _megabytes():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
-
-
-def soak(samples=1_000_000):
-    """As fast as it goes, with writing, a journal and the page. It needs Linux.
-
-    The server shares the process, and makes a new scan for each read. The clock advances by a second for each sample,
-    since at this pace every pause of the computer would be an outage.
-    """
-    from asyncua.common.callback import CallbackType
-
-    from jrto._live import _sampler
-    from jrto._live._opcua._server import PlantServer
-
-    count, stop, last = 0, threading.Event(), time.process_time()
-    first_second = time.time() - 2 * samples
-    _sampler.Clock.__call__ = lambda _: first_second + count
-
-    async def before_read(event, _):
-        nonlocal count, last
-        if not event.is_external or len(event.request_params.NodesToRead) <= len(NODES):
-            return
-        await server.scan(1.0)
-        count += 1
-        if count % (samples // 10) == 0:
-            microseconds = 1e6 * (time.process_time() - last) / (samples // 10)
-            print(f"{count:9,} samples: {microseconds:.0f} µs of CPU time each, {_megabytes():.0f} MB", flush=True)
-            last = time.process_time()
-        if count >= samples:
-            stop.set()
-
-    with tempfile.TemporaryDirectory() as folder, PlantServer(benchmark(), scan=1e9, insecure=True) as server:
-        server._server.subscribe_server_callback(CallbackType.PreRead, before_read)
-        journal, page = Path(folder, "journal"), Path(folder, "page.html")
-        with jrto.Autopilot(problem(), noise=NOISE, journal=journal, **SETTINGS) as autopilot:
-            options = {"interval": 1e-6, "write": True, "report": page, "insecure": True}
-            advice = jrto.watch(autopilot, server.url, NODES, stop=stop, on_message=lambda _: None, **options)
-            print(
-                f"{advice.kind} at a cost of {plant(advice.u)[0]:.2f}, with {len(autopilot.experiments())} experiments"
-            )
-        print(f"The journal has {journal.stat().st_size / 1e6:.2f} MB, and the page {page.stat().st_size / 1e6:.2f} MB")
-
-
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["campaign", "soak"]
-    if "campaign" in parts:
-        campaign()
-    if "soak" in parts:
-        soak(*(int(part) for part in parts if part.isdigit()))
+    campaign()
