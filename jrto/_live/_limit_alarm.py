@@ -55,7 +55,6 @@ class LimitAlarm:
         self.broken: list[str] = []
         self._autopilot, self._say = autopilot, say
         names = autopilot.problem.names
-        self._is_hard = np.asarray(getattr(autopilot._core, "hard", False))  # Not SimpleAutopilot.
         self._x_size = len(names.inputs + names.disturbances)
         self._variance = autopilot._stated_noise()[self._x_size :] ** 2
         self._window: collections.deque[_Measurement] = collections.deque(maxlen=_WINDOW)
@@ -89,6 +88,11 @@ class LimitAlarm:
         would_pass = (expected > earlier.excesses) & (expected + shift > 0)
         names = self._autopilot.problem.names.constraints
         return [names[i] for i in np.flatnonzero(self._is_hard & has_come_closer & would_pass)]
+
+    @property
+    def _is_hard(self) -> np.ndarray:
+        """By limit. `SimpleAutopilot` has none."""
+        return np.asarray(getattr(self._autopilot._core, "hard", False))
 
     def _measurement(self, signals: np.ndarray) -> _Measurement:
         x, y = np.split(signals, [self._x_size])
